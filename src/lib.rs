@@ -1,0 +1,5 @@
+//! Memory-safe, speed-aware placement of workflow DAGs on heterogeneous clusters.
+
+mod generate;
+mod model;
+mod planner;

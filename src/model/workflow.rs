@@ -1,0 +1,210 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::error::{check_bytes, check_count, check_name, check_range};
+use super::{Constraints, Cores, Dag, Edge, InputError, PerTask, TaskId, limits};
+
+/// Where the data on edges lives.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Storage {
+    /// A task needs its own memory plus all of its edges.
+    #[default]
+    Memory,
+    /// A task needs its own memory; edges cost time only.
+    Disk,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Task {
+    pub id: String,
+    /// Seconds on a node of speed 1.
+    pub work: f64,
+    /// Bytes, without the task's edges.
+    pub memory: u64,
+    pub cores: Cores,
+    /// Shared, because most tasks of a workflow repeat a few sets of constraints.
+    pub constraints: Option<Arc<Constraints>>,
+}
+
+impl Task {
+    /// A task on one core that may run anywhere.
+    pub fn new(id: impl Into<String>, work: f64, memory: u64) -> Self {
+        Self { id: id.into(), work, memory, cores: Cores::ONE, constraints: None }
+    }
+}
+
+/// A workflow that is acyclic, has unique ids and stays within [`limits`].
+#[derive(Debug, Clone, PartialEq)]
+pub struct Workflow {
+    name: String,
+    storage: Storage,
+    tasks: PerTask<Task>,
+    dag: Dag,
+}
+
+impl Workflow {
+    /// Validates tasks and `(from, to, bytes)` edges between their ids.
+    pub fn new<S: AsRef<str>>(
+        name: impl Into<String>,
+        storage: Storage,
+        tasks: Vec<Task>,
+        edges: impl IntoIterator<Item = (S, S, u64)>,
+    ) -> Result<Self, InputError> {
+        let ids = index_ids(&tasks)?;
+        let resolve = |(from, to, bytes): (S, S, u64)| {
+            let (from, to) = (from.as_ref(), to.as_ref());
+            let find = |id: &str| {
+                ids.get(id).copied().ok_or_else(|| InputError::UnknownTask {
+                    from: from.to_owned(),
+                    to: to.to_owned(),
+                    unknown: id.to_owned(),
+                })
+            };
+            Ok(Edge { from: find(from)?, to: find(to)?, bytes })
+        };
+        let edges = edges.into_iter().map(resolve).collect::<Result<Vec<_>, InputError>>()?;
+        Self::from_indexed(name, storage, tasks, &edges)
+    }
+
+    /// Like [`Self::new`], for callers whose ids are unique and whose edges index `tasks`.
+    pub fn from_indexed(
+        name: impl Into<String>,
+        storage: Storage,
+        tasks: Vec<Task>,
+        edges: &[Edge],
+    ) -> Result<Self, InputError> {
+        if tasks.is_empty() {
+            return Err(InputError::NoTasks);
+        }
+        check_count("tasks", tasks.len(), limits::TASKS)?;
+        check_count("edges", edges.len(), limits::EDGES)?;
+        let tasks = PerTask::from_vec(tasks);
+        for task in &tasks {
+            let owner = || format!("task {:?}", task.id);
+            check_range(owner, "work", task.work, limits::WORK)?;
+            check_bytes(owner, "its memory", task.memory)?;
+        }
+        let mut total = 0_u64;
+        for edge in edges {
+            total = total.saturating_add(edge.bytes);
+            let owner = || format!("edge {:?} -> {:?}", tasks[edge.from].id, tasks[edge.to].id);
+            check_bytes(owner, "the data of all edges up to this one", total)?;
+        }
+        let dag = Dag::new(tasks.len(), edges).map_err(|cycle| {
+            InputError::Cycle(cycle.iter().map(|&task| tasks[task].id.clone()).collect())
+        })?;
+        Ok(Self { name: name.into(), storage, tasks, dag })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn storage(&self) -> Storage {
+        self.storage
+    }
+
+    pub fn tasks(&self) -> &PerTask<Task> {
+        &self.tasks
+    }
+
+    #[inline]
+    pub fn task(&self, task: TaskId) -> &Task {
+        &self.tasks[task]
+    }
+
+    #[inline]
+    pub fn dag(&self) -> &Dag {
+        &self.dag
+    }
+
+    /// Looks tasks up by id. Built on demand, since planning never needs it.
+    pub fn ids(&self) -> HashMap<&str, TaskId> {
+        self.tasks.iter_enumerated().map(|(index, task)| (task.id.as_str(), index)).collect()
+    }
+
+    /// The memory that an edge of `bytes` takes up on a node.
+    #[inline]
+    pub fn footprint(&self, bytes: u64) -> u64 {
+        match self.storage {
+            Storage::Memory => bytes,
+            Storage::Disk => 0,
+        }
+    }
+
+    /// The memory that `task` takes up while it runs: the paper's task requirement.
+    pub fn need(&self, task: TaskId) -> u64 {
+        let links = self.dag.parents(task).iter().chain(self.dag.children(task));
+        self.tasks[task].memory + self.footprint(links.map(|link| link.bytes).sum())
+    }
+}
+
+fn index_ids(tasks: &[Task]) -> Result<HashMap<&str, TaskId>, InputError> {
+    check_count("tasks", tasks.len(), limits::TASKS)?;
+    let mut ids = HashMap::with_capacity(tasks.len());
+    for (index, task) in tasks.iter().enumerate() {
+        check_name("task", index, &task.id)?;
+        if ids.insert(task.id.as_str(), TaskId::new(index)).is_some() {
+            return Err(InputError::Duplicate { kind: "task", name: task.id.clone() });
+        }
+    }
+    Ok(ids)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(tasks: Vec<Task>, edges: &[(&str, &str, u64)]) -> String {
+        Workflow::new("w", Storage::Memory, tasks, edges.iter().copied()).unwrap_err().to_string()
+    }
+
+    fn tasks(ids: &[&str]) -> Vec<Task> {
+        ids.iter().map(|id| Task::new(*id, 1.0, 10)).collect()
+    }
+
+    #[test]
+    fn need_counts_edges_only_in_memory() {
+        let need = |storage| {
+            let workflow = Workflow::new(
+                "w",
+                storage,
+                tasks(&["a", "b", "c"]),
+                [("a", "b", 3), ("b", "c", 4)],
+            );
+            workflow.unwrap().need(TaskId::new(1))
+        };
+        assert_eq!((need(Storage::Memory), need(Storage::Disk)), (17, 10));
+    }
+
+    #[test]
+    fn a_cycle_is_shown_without_the_tasks_around_it() {
+        let edges =
+            [("c", "after", 0), ("before", "a", 0), ("a", "b", 0), ("b", "c", 0), ("c", "a", 0)];
+        let message = refusal(tasks(&["after", "before", "a", "b", "c"]), &edges);
+        assert_eq!(message, r#"the workflow has a cycle: "c" -> "a" -> "b" -> "c""#);
+        assert_eq!(
+            refusal(tasks(&["a"]), &[("a", "a", 0)]),
+            r#"the workflow has a cycle: "a" -> "a""#
+        );
+    }
+
+    #[test]
+    fn refusals_name_the_culprit() {
+        assert_eq!(refusal(tasks(&["a", "a"]), &[]), r#"task "a" is listed twice"#);
+        assert!(refusal(tasks(&["a", ""]), &[]).starts_with("task number 2 needs a name"));
+        assert!(refusal(tasks(&["a"]), &[("a", "x\n", 0)]).ends_with(r#"unknown task "x\n""#));
+        assert!(
+            refusal(tasks(&["a", "b"]), &[("a", "b", u64::MAX)]).starts_with(r#"edge "a" -> "b""#)
+        );
+        assert!(
+            refusal(vec![Task::new("a", 1.0, u64::MAX)], &[])
+                .starts_with(r#"task "a": its memory"#)
+        );
+        for work in [-1.0, f64::NAN, f64::INFINITY] {
+            assert!(
+                refusal(vec![Task::new("a", work, 0)], &[]).starts_with(r#"task "a": work is"#)
+            );
+        }
+    }
+}
