@@ -1,0 +1,76 @@
+//! Pure functions from a workflow and a cluster to a verified plan.
+//!
+//! Each planner returns a [`Mapping`]; [`evaluate`] proves it safe and derives the rest of the
+//! [`Plan`]. Searches count steps rather than seconds, so the same seed gives the same plan on any
+//! machine and thread count, unless a deadline cuts them short.
+
+mod ancestry;
+mod block;
+mod blocks;
+mod bound;
+mod control;
+mod error;
+mod load;
+mod options;
+mod paper;
+mod partition;
+mod problem;
+mod task;
+#[cfg(test)]
+pub mod testing;
+mod timing;
+mod traversal;
+mod verify;
+
+pub use control::Control;
+pub use error::PlanError;
+pub use options::{Algorithm, Effort, Options};
+pub use problem::Problem;
+pub use verify::Violation;
+
+use crate::model::{Cluster, Mapping, Model, Plan, Workflow};
+
+/// Plans `workflow` on an idle `cluster`.
+pub fn plan(
+    workflow: &Workflow,
+    cluster: &Cluster,
+    options: &Options,
+    control: &Control,
+) -> Result<Plan, PlanError> {
+    solve(&Problem::new(workflow, cluster)?, options, control)
+}
+
+/// Plans a problem that may have tasks under way.
+pub fn solve(problem: &Problem, options: &Options, control: &Control) -> Result<Plan, PlanError> {
+    let model = options.effective_model();
+    let mapping = match (options.algorithm, model) {
+        (Algorithm::Auto, Model::Task) => task::plan(problem, options, control)?,
+        (Algorithm::Auto, Model::Block) => {
+            block::plan(problem, options, control)?.into_mapping(problem)
+        }
+        (Algorithm::DagHetPart, _) => {
+            paper::daghetpart(problem, options.seed, control)?.into_mapping(problem)
+        }
+        (Algorithm::DagHetMem, _) => paper::daghetmem(problem, control)?.into_mapping(problem),
+    };
+    control.proceed()?;
+    let mut plan = evaluate(problem, model, mapping).map_err(PlanError::Unsound)?;
+    if control.was_cut_short() {
+        plan.warnings
+            .push("the time budget ran out; this is the best plan found until then".to_owned());
+    }
+    Ok(plan)
+}
+
+/// Verifies a mapping from anywhere, and works out its times, loads and lower bound.
+pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Plan, Violation> {
+    verify::verify(problem, model, &mapping)?;
+    let (timing, critical_path) = match model {
+        Model::Task => timing::of_tasks(problem, &mapping),
+        Model::Block => timing::of_blocks(problem, &mapping)?,
+    };
+    let loads = load::node_loads(problem, model, &mapping, &timing);
+    // Rounding can lift a tight bound a hair above the makespan.
+    let lower_bound = problem.lower_bound().min(timing.makespan);
+    Ok(Plan { model, mapping, timing, lower_bound, critical_path, loads, warnings: Vec::new() })
+}

@@ -1,0 +1,1 @@
+//! Acyclic partitioning for least edge cut.

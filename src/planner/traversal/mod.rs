@@ -1,0 +1,1 @@
+//! Orders of tasks that keep peak memory low.

@@ -1,0 +1,65 @@
+//! Proves that a mapping keeps the promise under any runtimes, or shows how it can be broken.
+//!
+//! The verifier shares no state with the planners: it reads the mapping alone.
+
+mod capacity;
+mod ledger;
+#[cfg(test)]
+mod tests;
+mod violation;
+
+pub use violation::Violation;
+
+use super::{Problem, blocks};
+use crate::model::{Mapping, Model, PerTask, Resource};
+
+/// Checks order, constraints and capacity. Timing a block plan checks its quotient graph.
+pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), Violation> {
+    let position = check_order(problem, mapping)?;
+    for (task, &node) in mapping.node.iter_enumerated() {
+        if !problem.admitting(task).contains(node.index()) {
+            let (task, node) =
+                (problem.workflow.task(task).id.clone(), problem.cluster.node(node).name.clone());
+            return Err(Violation::NotAdmitted { task, node });
+        }
+    }
+    if model == Model::Block {
+        for (task, in_use) in blocks::memory_in_use(problem, &mapping.order, &mapping.node) {
+            if in_use > problem.cluster.node(mapping.node[task]).memory {
+                return Err(Violation::overflow(
+                    problem,
+                    task,
+                    mapping.node[task],
+                    Resource::Memory,
+                    in_use,
+                    &[],
+                ));
+            }
+        }
+    }
+    capacity::check(problem, mapping, &position)
+}
+
+/// Returns each task's position in the order.
+fn check_order(problem: &Problem, mapping: &Mapping) -> Result<PerTask<u32>, Violation> {
+    const UNLISTED: u32 = u32::MAX;
+    let id = |task| problem.workflow.task(task).id.clone();
+    let mut position = problem.dag().per_task(UNLISTED);
+    for (index, &task) in mapping.order.iter().enumerate() {
+        if std::mem::replace(&mut position[task], index as u32) != UNLISTED {
+            return Err(Violation::PlacedTwice { task: id(task) });
+        }
+    }
+    if let Some(task) = position.position(|&index| index == UNLISTED) {
+        return Err(Violation::Unplaced { task: id(task) });
+    }
+    for &task in &mapping.order {
+        if let Some(other) = mapping
+            .predecessors(problem.dag(), task)
+            .find(|&other| position[other] >= position[task])
+        {
+            return Err(Violation::ListedTooEarly { task: id(task), other: id(other) });
+        }
+    }
+    Ok(position)
+}
