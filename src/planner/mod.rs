@@ -24,11 +24,12 @@ mod verify;
 
 pub use control::Control;
 pub use error::PlanError;
+pub use load::{UsageStep, usage_over_time};
 pub use options::{Algorithm, Effort, Options};
-pub use problem::Problem;
+pub use problem::{Present, Problem, Reservation};
 pub use verify::Violation;
 
-use crate::model::{Cluster, Mapping, Model, Plan, Workflow};
+use crate::model::{Cluster, Mapping, Model, NodeId, PerTask, Plan, TaskId, Workflow};
 
 /// Plans `workflow` on an idle `cluster`.
 pub fn plan(
@@ -53,6 +54,32 @@ pub fn solve(problem: &Problem, options: &Options, control: &Control) -> Result<
         }
         (Algorithm::DagHetMem, _) => paper::daghetmem(problem, control)?.into_mapping(problem),
     };
+    conclude(problem, model, mapping, control)
+}
+
+/// Mends an earlier plan, much faster than [`solve`] and with few moves. `order` lists every task
+/// by its earlier start, and tasks stay on their node in `keep` wherever that still works.
+pub fn reschedule(
+    problem: &Problem,
+    options: &Options,
+    order: &[TaskId],
+    keep: &PerTask<Option<NodeId>>,
+    control: &Control,
+) -> Result<Plan, PlanError> {
+    let model = options.effective_model();
+    let mapping = match model {
+        Model::Task => task::reschedule(problem, order, keep, control)?,
+        Model::Block => return solve(problem, options, control),
+    };
+    conclude(problem, model, mapping, control)
+}
+
+fn conclude(
+    problem: &Problem,
+    model: Model,
+    mapping: Mapping,
+    control: &Control,
+) -> Result<Plan, PlanError> {
     control.proceed()?;
     let mut plan = evaluate(problem, model, mapping).map_err(PlanError::Unsound)?;
     if control.was_cut_short() {

@@ -1,0 +1,81 @@
+//! The timelines of all nodes, and how far back each is still searched for gaps.
+
+use super::timeline::{Amount, Timeline};
+use crate::model::{NodeId, PerNode};
+use crate::planner::Problem;
+
+/// What a search costs before it has scanned anything, in steps of a timeline.
+const SEARCH_OVERHEAD: i64 = 6;
+
+/// Searching every gap for every task would be quadratic. So each task placed on a node earns that
+/// node `patience` steps of searching, and a node that overdraws gives up the gaps just scanned.
+pub struct Calendar {
+    timelines: PerNode<Timeline>,
+    /// No task starts on a node before this.
+    open: PerNode<f64>,
+    credit: PerNode<i64>,
+    patience: i64,
+    /// A stretch with less than this free is of no use to any task.
+    least_demand: Amount,
+    pub steps: u64,
+}
+
+impl Calendar {
+    pub fn new(problem: &Problem, patience: u64, least_demand: Amount) -> Self {
+        let cluster = problem.cluster;
+        Self {
+            timelines: cluster.per_node(Timeline::default()),
+            open: cluster.per_node(0.0),
+            credit: cluster.per_node(0),
+            patience: patience as i64,
+            least_demand,
+            steps: 0,
+        }
+    }
+
+    pub fn reset(&mut self, problem: &Problem) {
+        for (timeline, node) in self.timelines.iter_mut().zip(problem.cluster.nodes()) {
+            timeline.reset(Amount { cores: node.cores.nanos() as i64, memory: node.memory as i64 });
+        }
+        self.open.raw.fill(0.0);
+        self.credit.raw.fill(4 * self.patience);
+    }
+
+    pub fn open(&self) -> &PerNode<f64> {
+        &self.open
+    }
+
+    pub fn timeline(&mut self, node: NodeId) -> &mut Timeline {
+        &mut self.timelines[node]
+    }
+
+    /// The earliest start on `node` from `ready` on, unless that is `give_up` or later.
+    pub fn find(
+        &mut self,
+        node: NodeId,
+        ready: f64,
+        duration: f64,
+        demand: Amount,
+        give_up: f64,
+    ) -> Option<f64> {
+        let slot =
+            self.timelines[node].earliest(ready.max(self.open[node]), duration, demand, give_up);
+        let cost = SEARCH_OVERHEAD + slot.steps_scanned as i64;
+        self.steps += cost as u64;
+        self.credit[node] -= cost;
+        if self.credit[node] < 0 {
+            (self.open[node], self.credit[node]) = (slot.start, 0);
+        }
+        slot.found.then_some(slot.start)
+    }
+
+    pub fn book(&mut self, node: NodeId, start: f64, finish: f64, demand: Amount) {
+        self.timelines[node].take(start, finish, demand);
+        self.credit[node] += self.patience;
+        if start <= self.open[node] {
+            self.open[node] = self.timelines[node]
+                .earliest(self.open[node], 0.0, self.least_demand, f64::INFINITY)
+                .start;
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The way out when held data would leave a task without a node.
+//!
+//! An edge takes up memory between its two tasks only if they share a node, which is not known
+//! until the consumer is placed. By then other tasks may have used that memory, and a task with a
+//! parent on each of its nodes can find them all closed. Such a task is given a home in advance:
+//! its inputs that are produced there stay reserved, so that this one node remains open to it.
+
+use std::collections::BTreeSet;
+
+use super::schedule::Direction;
+use crate::model::{Link, NodeId, PerNode, PerTask, TaskId};
+use crate::planner::Problem;
+
+pub struct Homes<'a> {
+    problem: &'a Problem<'a>,
+    home: PerTask<Option<NodeId>>,
+    /// What each unplaced task with a home needs there, beyond what is reserved for it.
+    unreserved: PerTask<u64>,
+    expected: PerNode<BTreeSet<(u64, TaskId)>>,
+    reserved: PerNode<u64>,
+}
+
+impl<'a> Homes<'a> {
+    /// Finds a home for every task that could have a parent on each of its fastest nodes.
+    /// A task with a node to `keep` is at home there.
+    pub fn new(
+        problem: &'a Problem<'a>,
+        direction: Direction,
+        keep: Option<&PerTask<Option<NodeId>>>,
+    ) -> Self {
+        let (dag, cluster) = (problem.dag(), problem.cluster);
+        let mut homes = Self {
+            problem,
+            home: dag.per_task(None),
+            unreserved: dag.tasks().map(|task| problem.need(task)).collect(),
+            expected: cluster.per_node(BTreeSet::new()),
+            reserved: cluster.per_node(0),
+        };
+        let mut booked = cluster.per_node(0.0_f64);
+        for &task in dag.topological() {
+            let inputs = direction.inputs(dag, task).len();
+            let is_fastest = |&node: &NodeId| {
+                problem.fits(task, node)
+                    && problem.duration(task, node) <= problem.shortest_duration(task)
+            };
+            let fastest = || cluster.nodes().indices().filter(is_fastest);
+            if inputs == 0 || fastest().nth(inputs).is_some() {
+                continue;
+            }
+            let share = |node: NodeId| {
+                (booked[node] + problem.need(task) as f64) / (cluster.node(node).memory + 1) as f64
+            };
+            let kept = keep.and_then(|keep| keep[task]).filter(|&node| problem.fits(task, node));
+            if let Some(node) =
+                kept.or_else(|| fastest().min_by(|&a, &b| share(a).total_cmp(&share(b))))
+            {
+                booked[node] += problem.need(task) as f64;
+                homes.home[task] = Some(node);
+                homes.expected[node].insert((problem.need(task), task));
+            }
+        }
+        homes
+    }
+
+    pub fn of(&self, task: TaskId) -> Option<NodeId> {
+        self.home[task]
+    }
+
+    /// The bytes of `outputs` that would have to stay reserved if they were produced on `node`.
+    pub fn bytes_to_reserve(&self, outputs: &[Link], node: NodeId) -> u64 {
+        outputs
+            .iter()
+            .filter(|output| self.home[output.task] == Some(node))
+            .map(|output| output.bytes)
+            .sum()
+    }
+
+    /// Whether reserving them could keep another task from its home, and so cause a deadlock.
+    pub fn would_crowd(
+        &self,
+        producer: TaskId,
+        outputs: &[Link],
+        node: NodeId,
+        bytes: u64,
+    ) -> bool {
+        let room = self.problem.cluster.node(node).memory.saturating_sub(self.reserved[node]);
+        let hungriest_first =
+            self.expected[node].iter().rev().filter(|&&(_, task)| task != producer);
+        hungriest_first.take_while(|&&(unreserved, _)| unreserved + bytes > room).any(
+            |&(unreserved, task)| {
+                let own: u64 = outputs
+                    .iter()
+                    .filter(|output| output.task == task)
+                    .map(|output| output.bytes)
+                    .sum();
+                unreserved + bytes - own > room
+            },
+        )
+    }
+
+    /// Stops counting the inputs reserved for `task`, or with `again`, resumes that.
+    pub fn set_reserved(&mut self, task: TaskId, again: bool) {
+        if let Some(home) = self.home[task] {
+            let bytes = self.problem.need(task) - self.unreserved[task];
+            self.reserved[home] =
+                if again { self.reserved[home] + bytes } else { self.reserved[home] - bytes };
+        }
+    }
+
+    pub fn record_placement(&mut self, task: TaskId, outputs: &[Link], node: NodeId) {
+        if let Some(home) = self.home[task] {
+            self.expected[home].remove(&(self.unreserved[task], task));
+        }
+        for output in outputs.iter().filter(|output| self.home[output.task] == Some(node)) {
+            self.expected[node].remove(&(self.unreserved[output.task], output.task));
+            self.unreserved[output.task] -= output.bytes;
+            self.expected[node].insert((self.unreserved[output.task], output.task));
+            self.reserved[node] += output.bytes;
+        }
+    }
+}
