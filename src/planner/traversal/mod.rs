@@ -1,1 +1,79 @@
-//! Orders of tasks that keep peak memory low.
+//! Orders of tasks that keep peak memory low: memDag (Kayaaslan, Lambert, Marchal and Uçar).
+//!
+//! What a task does to memory, its [`Step`], is the same in every order. So [`reduction`] may add
+//! precedences until the graph is series-parallel, and [`profile`] then composes the best order.
+
+mod depth_first;
+mod profile;
+mod reduction;
+#[cfg(test)]
+mod tests;
+
+use super::Problem;
+use super::partition::induced;
+use crate::model::{Dag, Link, PerTask, TaskId};
+
+/// An order for the tasks of one block, and the most memory in use along it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Traversal {
+    pub order: Vec<TaskId>,
+    pub peak: u64,
+}
+
+/// All tasks, parents first. No order has a lower peak if the workflow is series-parallel.
+pub fn low_memory_order(problem: &Problem) -> Vec<TaskId> {
+    let dag = problem.dag();
+    let steps = dag.tasks().map(|task| Step::new(problem, task, dag.parents(task))).collect();
+    traverse(dag, &steps).order
+}
+
+/// Like [`low_memory_order`], for `tasks` as one block: edges that leave it are held to its end.
+pub fn of_block(problem: &Problem, tasks: &[TaskId]) -> Traversal {
+    let dag = induced(problem.dag(), tasks);
+    let step = |local: TaskId| Step::new(problem, tasks[local.index()], dag.parents(local));
+    let mut traversal = traverse(&dag, &dag.tasks().map(step).collect());
+    traversal.order.iter_mut().for_each(|task| *task = tasks[task.index()]);
+    traversal
+}
+
+/// What a task, or a run of tasks, does to the bytes held before it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Step {
+    /// The most that it adds while it runs.
+    spike: i64,
+    /// What it has added once it has ended.
+    growth: i64,
+}
+
+impl Step {
+    fn new(problem: &Problem, task: TaskId, parents_in_block: &[Link]) -> Self {
+        let footprint = |links: &[Link]| {
+            problem.workflow.footprint(links.iter().map(|link| link.bytes).sum()) as i64
+        };
+        let already_held = footprint(parents_in_block);
+        Self {
+            spike: problem.need(task) as i64 - already_held,
+            growth: footprint(problem.dag().children(task)) - already_held,
+        }
+    }
+
+    fn then(self, next: Self) -> Self {
+        Self { spike: self.spike.max(self.growth + next.spike), growth: self.growth + next.growth }
+    }
+}
+
+fn traverse(dag: &Dag, steps: &PerTask<Step>) -> Traversal {
+    let measure = |order: Vec<TaskId>| {
+        let whole = order.iter().fold(Step::default(), |run, &task| run.then(steps[task]));
+        Traversal { order, peak: whole.spike as u64 }
+    };
+    let better = |a: Traversal, b: Traversal| if b.peak < a.peak { b } else { a };
+
+    let eager = measure(depth_first::eager(dag));
+    if steps.iter().all(|step| step.growth == 0) {
+        return eager;
+    }
+    let cheap = better(eager, measure(depth_first::on_demand(dag)));
+    let composed = measure(reduction::series_parallel_order(dag, steps, &cheap.order));
+    better(cheap, composed)
+}
