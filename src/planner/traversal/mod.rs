@@ -9,6 +9,8 @@ mod reduction;
 #[cfg(test)]
 mod tests;
 
+use reduction::Reduction;
+
 use super::Problem;
 use super::partition::induced;
 use crate::model::{Dag, Link, PerTask, TaskId};
@@ -73,7 +75,11 @@ fn traverse(dag: &Dag, steps: &PerTask<Step>) -> Traversal {
     if steps.iter().all(|step| step.growth == 0) {
         return eager;
     }
-    let cheap = better(eager, measure(depth_first::on_demand(dag)));
-    let composed = measure(reduction::series_parallel_order(dag, steps, &cheap.order));
-    better(cheap, composed)
+    let reduction = Reduction::new(dag, steps);
+    if reduction.is_complete() {
+        return measure(reduction.order(&eager.order));
+    }
+    // Neither guide is always the better, and their own peaks do not tell which is.
+    let guided_by = |guide: Traversal| better(measure(reduction.order(&guide.order)), guide);
+    better(guided_by(eager), guided_by(measure(depth_first::on_demand(dag))))
 }

@@ -40,6 +40,7 @@ impl Segment {
 }
 
 /// The best order of each part of a graph. A part is named after one of its tasks.
+#[derive(Clone)]
 pub struct Profiles<'a> {
     steps: &'a PerTask<Step>,
     /// Empty while the part is a single task, which spares most allocations.

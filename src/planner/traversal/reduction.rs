@@ -15,21 +15,6 @@ use super::Step;
 use super::profile::Profiles;
 use crate::model::{Dag, Link, PerTask, TaskId};
 
-/// The best order of `dag` made series-parallel. Added precedences follow the order `guide`.
-pub fn series_parallel_order(dag: &Dag, steps: &PerTask<Step>, guide: &[TaskId]) -> Vec<TaskId> {
-    let mut reduction = Reduction::new(dag, steps);
-    while let Some(part) = reduction.pending.pop_front() {
-        reduction.is_pending[part] = false;
-        if reduction.alive[part] {
-            reduction.drop_bypass(part);
-            if !reduction.join_series(part) {
-                reduction.join_twin(part);
-            }
-        }
-    }
-    reduction.join_rest(guide)
-}
-
 /// The distinct neighbours of every task on one side, in rows from which edges can be deleted.
 struct Neighbours {
     offsets: Vec<usize>,
@@ -98,7 +83,8 @@ impl Neighbours {
     }
 }
 
-struct Reduction<'a> {
+/// A graph after the rules have shrunk it as far as they can.
+pub struct Reduction<'a> {
     profiles: Profiles<'a>,
     parents: Neighbours,
     children: Neighbours,
@@ -112,8 +98,8 @@ struct Reduction<'a> {
 }
 
 impl<'a> Reduction<'a> {
-    fn new(dag: &Dag, steps: &'a PerTask<Step>) -> Self {
-        Self {
+    pub fn new(dag: &Dag, steps: &'a PerTask<Step>) -> Self {
+        let mut reduction = Self {
             profiles: Profiles::new(steps),
             parents: Neighbours::new(dag.tasks().map(|task| dag.parents(task))),
             children: Neighbours::new(dag.tasks().map(|task| dag.children(task))),
@@ -123,7 +109,22 @@ impl<'a> Reduction<'a> {
             by_neighbours: FxHashMap::default(),
             pending: dag.topological().iter().copied().collect(),
             is_pending: dag.per_task(true),
+        };
+        while let Some(part) = reduction.pending.pop_front() {
+            reduction.is_pending[part] = false;
+            if reduction.alive[part] {
+                reduction.drop_bypass(part);
+                if !reduction.join_series(part) {
+                    reduction.join_twin(part);
+                }
+            }
         }
+        reduction
+    }
+
+    /// Whether one part is left, so that [`Self::order`] is optimal whatever its guide.
+    pub fn is_complete(&self) -> bool {
+        self.alive.iter().filter(|&&alive| alive).count() == 1
     }
 
     fn revisit(&mut self, part: TaskId) {
@@ -192,36 +193,34 @@ impl<'a> Reduction<'a> {
         }
     }
 
-    /// Makes a forest of what no rule shrinks: each part, in the order of `guide`, comes after
-    /// everything so far that is connected to its parents.
-    fn join_rest(mut self, guide: &[TaskId]) -> Vec<TaskId> {
+    /// The best order once the parts that are left are made a forest: each, in the order of
+    /// `guide`, comes after everything so far that is connected to its parents.
+    pub fn order(&self, guide: &[TaskId]) -> Vec<TaskId> {
+        let (mut profiles, mut is_root) = (self.profiles.clone(), self.alive.clone());
         let mut trees = UnionFind::<u32>::new(guide.len());
-        let mut root: PerTask<TaskId> = self.alive.indices().collect();
+        let mut root: PerTask<TaskId> = is_root.indices().collect();
         let tree_of =
             |trees: &mut UnionFind<u32>, part: TaskId| TaskId::from_raw(trees.find_mut(part.raw()));
-        for &part in guide {
-            if !self.alive[part] {
-                continue;
-            }
+        for &part in guide.iter().filter(|&&part| self.alive[part]) {
             let mut inputs = None;
             for parent in self.parents.of(part) {
                 let tree = tree_of(&mut trees, self.part_with_exit[parent]);
                 if trees.union(tree.raw(), part.raw()) {
-                    self.alive[root[tree]] = false;
+                    is_root[root[tree]] = false;
                     match inputs {
-                        Some(inputs) => self.profiles.parallel(inputs, root[tree]),
+                        Some(inputs) => profiles.parallel(inputs, root[tree]),
                         None => inputs = Some(root[tree]),
                     }
                 }
             }
             if let Some(inputs) = inputs {
-                self.profiles.series(inputs, part, part);
+                profiles.series(inputs, part, part);
                 root[tree_of(&mut trees, part)] = part;
             }
         }
-        let mut roots = self.alive.indices().filter(|&part| self.alive[part]);
+        let mut roots = is_root.indices().filter(|&part| is_root[part]);
         let Some(whole) = roots.next() else { return Vec::new() };
-        roots.for_each(|other| self.profiles.parallel(whole, other));
-        self.profiles.into_order(whole)
+        roots.for_each(|other| profiles.parallel(whole, other));
+        profiles.into_order(whole)
     }
 }
