@@ -9,8 +9,11 @@ mod block;
 mod blocks;
 mod bound;
 mod control;
+mod direction;
 mod error;
 mod load;
+#[cfg(test)]
+mod optimum;
 mod options;
 mod paper;
 mod partition;
@@ -69,7 +72,9 @@ pub fn reschedule(
     let model = options.effective_model();
     let mapping = match model {
         Model::Task => task::reschedule(problem, order, keep, control)?,
-        Model::Block => return solve(problem, options, control),
+        Model::Block => {
+            block::reschedule(problem, options, order, keep, control)?.into_mapping(problem)
+        }
     };
     conclude(problem, model, mapping, control)
 }
@@ -100,4 +105,12 @@ pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Pla
     // Rounding can lift a tight bound a hair above the makespan.
     let lower_bound = problem.lower_bound().min(timing.makespan);
     Ok(Plan { model, mapping, timing, lower_bound, critical_path, loads, warnings: Vec::new() })
+}
+
+pub fn knob(name: &str, default: f64) -> f64 {
+    static ALL: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
+    ALL.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k, v.parse().ok()?))).collect())
+        .iter()
+        .find(|x| x.0 == name)
+        .map_or(default, |x| x.1)
 }

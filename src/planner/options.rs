@@ -1,3 +1,6 @@
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
 use crate::model::Model;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -40,6 +43,13 @@ pub struct Options {
 }
 
 impl Options {
+    /// One of the seed's independent streams of random numbers.
+    pub(super) fn rng(&self, stream: usize) -> Pcg64Mcg {
+        Pcg64Mcg::seed_from_u64(
+            self.seed.wrapping_mul(0x9E37_79B9_7F4A_7C15).wrapping_add(stream as u64),
+        )
+    }
+
     /// The paper's algorithms imply the block model.
     pub fn effective_model(&self) -> Model {
         match self.algorithm {

@@ -97,6 +97,11 @@ impl<'a> Problem<'a> {
         &self.admitted[self.group[task] as usize]
     }
 
+    /// Whether `task` has constraints of its own, or is pinned.
+    pub fn is_restricted(&self, task: TaskId) -> bool {
+        self.group[task] != 0
+    }
+
     /// Whether `task` could run alone on `node`.
     #[inline]
     pub fn fits(&self, task: TaskId, node: NodeId) -> bool {
@@ -130,9 +135,18 @@ impl<'a> Problem<'a> {
         }
     }
 
+    /// Whether any task is let onto `node`.
+    pub fn admits_any(&self, node: NodeId) -> bool {
+        self.admitted.iter().any(|nodes| nodes.contains(node.index()))
+    }
+
+    /// For each set of constraints, the admitting nodes that no other one matches in everything.
+    pub fn unrivalled_nodes(&self) -> Vec<Vec<NodeId>> {
+        self.admitted.iter().map(|nodes| pareto_front(self.cluster, nodes)).collect()
+    }
+
     fn best_speeds(&self) -> Result<PerTask<f64>, PlanError> {
-        let fronts: Vec<_> =
-            self.admitted.iter().map(|nodes| pareto_front(self.cluster, nodes)).collect();
+        let fronts = self.unrivalled_nodes();
         let best_speed = |task: TaskId| {
             let fastest =
                 fronts[self.group[task] as usize].iter().find(|&&node| self.fits(task, node));

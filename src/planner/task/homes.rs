@@ -7,9 +7,9 @@
 
 use std::collections::BTreeSet;
 
-use super::schedule::Direction;
 use crate::model::{Link, NodeId, PerNode, PerTask, TaskId};
 use crate::planner::Problem;
+use crate::planner::direction::Direction;
 
 pub struct Homes<'a> {
     problem: &'a Problem<'a>,

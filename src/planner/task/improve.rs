@@ -10,16 +10,15 @@ use rand_pcg::Pcg64Mcg;
 use super::list::{Failure, ListScheduler, Recipe};
 use super::price::Prices;
 use super::priority::Rule;
-use super::schedule::{Direction, Schedule};
+use super::schedule::Schedule;
 use crate::model::{NodeId, PerTask};
+use crate::planner::direction::Direction;
 use crate::planner::{Control, Problem};
 
 /// A plan this close to the lower bound is not worth improving.
 const CLOSE_ENOUGH: f64 = 1.0001;
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+use crate::planner::knob;
 
 /// One search, independent of all others.
 pub struct Improver<'a> {

@@ -7,9 +7,10 @@ use super::arrival::Arrivals;
 use super::calendar::Calendar;
 use super::homes::Homes;
 use super::price::Prices;
-use super::schedule::{Direction, Schedule};
+use super::schedule::Schedule;
 use super::timeline::{Amount, Hold};
 use crate::model::{NodeId, PerNode, PerTask, Storage, TaskId};
+use crate::planner::direction::Direction;
 use crate::planner::{Control, Problem};
 
 /// How one pass decides.

@@ -23,7 +23,7 @@ use self::improve::Improver;
 use self::list::{Failure, ListScheduler, Recipe};
 use self::priority::Rule;
 use self::schedule::Schedule;
-use super::{Control, Effort, Options, PlanError, Problem, block};
+use super::{Control, Effort, Options, PlanError, Problem, block, traversal};
 use crate::model::{Mapping, NodeId, PerTask, TaskId};
 
 /// Fixed, so that the result does not depend on the number of threads.
@@ -89,7 +89,7 @@ fn first_schedule(
         outcome => return outcome.map(|schedule| (schedule, false)),
     }
     let guarded = scheduler.run(&Recipe { guarded: true, ..plain }).or_else(|_| {
-        let frugal = priority::by_position(problem.dag().topological());
+        let frugal = priority::by_position(&traversal::low_memory_order(problem));
         scheduler.run(&Recipe { guarded: true, ..Recipe::forward(&frugal) })
     });
     guarded.map(|schedule| (schedule, true))

@@ -1,0 +1,201 @@
+//! Holds both planners against the true optimum of small instances, found by exhaustive search.
+
+use rand::RngExt;
+
+use super::blocks::Blocks;
+use super::testing::{random_instance, rng};
+use super::{Control, Options, PlanError, Problem, solve};
+use crate::model::{Model, NodeId, PerTask, Resource, TaskId};
+
+/// Calls `visit` with every way to put each task on a node that it fits.
+fn for_each_assignment(
+    problem: &Problem,
+    node: &mut PerTask<NodeId>,
+    visit: &mut impl FnMut(&PerTask<NodeId>),
+) {
+    if node.len() == problem.dag().task_count() {
+        return visit(node);
+    }
+    let task = node.next_idx();
+    for choice in problem.cluster.nodes().indices().filter(|&choice| problem.fits(task, choice)) {
+        node.push(choice);
+        for_each_assignment(problem, node, visit);
+        node.pop();
+    }
+}
+
+/// Whether the tasks `left` can run on `block` in some order, on top of `held` bytes.
+fn block_fits(
+    problem: &Problem,
+    node: &PerTask<NodeId>,
+    block: NodeId,
+    left: &[TaskId],
+    held: u64,
+) -> bool {
+    let dag = problem.dag();
+    let mut ready = left
+        .iter()
+        .filter(|&&task| dag.parents(task).iter().all(|parent| !left.contains(&parent.task)));
+    left.is_empty()
+        || ready.any(|&task| {
+            let in_use = held + problem.turnover(task, node, Resource::Memory).taken;
+            let produced = problem
+                .workflow
+                .footprint(dag.children(task).iter().map(|child| child.bytes).sum());
+            let rest: Vec<_> = left.iter().copied().filter(|&other| other != task).collect();
+            in_use <= problem.cluster.node(block).memory
+                && block_fits(problem, node, block, &rest, in_use - problem.need(task) + produced)
+        })
+}
+
+fn best_blocks(problem: &Problem, node: &PerTask<NodeId>, best: &mut f64) {
+    let makespan = Blocks { node: node.clone(), order: Vec::new() }.makespan(problem);
+    let members =
+        |block| problem.dag().tasks().filter(|&task| node[task] == block).collect::<Vec<_>>();
+    if makespan < *best
+        && problem
+            .cluster
+            .nodes()
+            .indices()
+            .all(|block| block_fits(problem, node, block, &members(block), 0))
+    {
+        *best = makespan;
+    }
+}
+
+/// With the nodes and the order of starts given, starting each task as soon as it fits is optimal.
+struct StartOrders<'a> {
+    problem: &'a Problem<'a>,
+    node: &'a PerTask<NodeId>,
+    /// The longest path from each task's start to the end.
+    tail: PerTask<f64>,
+    finish: PerTask<Option<f64>>,
+}
+
+impl<'a> StartOrders<'a> {
+    fn new(problem: &'a Problem<'a>, node: &'a PerTask<NodeId>) -> Self {
+        let dag = problem.dag();
+        let mut tail = dag.per_task(0.0);
+        for &task in dag.topological().iter().rev() {
+            let below = dag.children(task).iter().map(|child| {
+                problem.cluster.transfer_seconds(node[task], node[child.task], child.bytes)
+                    + tail[child.task]
+            });
+            tail[task] = problem.duration(task, node[task]) + below.fold(0.0, f64::max);
+        }
+        Self { problem, node, tail, finish: dag.per_task(None) }
+    }
+
+    fn search(&mut self, now: f64, makespan: f64, best: &mut f64) {
+        let left: Vec<_> =
+            self.problem.dag().tasks().filter(|&task| self.finish[task].is_none()).collect();
+        if left.iter().map(|&task| now + self.tail[task]).fold(makespan, f64::max) >= *best - 1e-9 {
+            return;
+        }
+        if left.is_empty() {
+            *best = makespan;
+        }
+        for task in left {
+            if let Some(start) = self.earliest_start(task, now) {
+                self.finish[task] = Some(start + self.problem.duration(task, self.node[task]));
+                self.search(start, makespan.max(start + self.tail[task]), best);
+                self.finish[task] = None;
+            }
+        }
+    }
+
+    fn earliest_start(&self, task: TaskId, now: f64) -> Option<f64> {
+        let (problem, host) = (self.problem, self.node[task]);
+        let ready = problem.dag().parents(task).iter().try_fold(now, |ready, parent| {
+            Some(ready.max(
+                self.finish[parent.task]?
+                    + problem.cluster.transfer_seconds(self.node[parent.task], host, parent.bytes),
+            ))
+        })?;
+        let started = || {
+            self.finish.iter_enumerated().filter_map(|(other, finish)| {
+                finish.filter(|_| self.node[other] == host).map(|at| (other, at))
+            })
+        };
+        let fits_at = |&time: &f64| {
+            Resource::ALL.into_iter().all(|resource| {
+                let turnover = |task| problem.turnover(task, self.node, resource);
+                let taken: u64 = started().map(|(other, _)| turnover(other).taken).sum();
+                let freed: u64 = started()
+                    .filter(|&(_, finish)| finish <= time)
+                    .map(|(other, _)| turnover(other).freed)
+                    .sum();
+                taken - freed + turnover(task).taken
+                    <= problem.cluster.node(host).capacity(resource)
+            })
+        };
+        started()
+            .map(|(_, finish)| finish.max(ready))
+            .chain([ready])
+            .filter(fits_at)
+            .min_by(f64::total_cmp)
+    }
+}
+
+/// The planner's mean makespan over the optimum, and the share of solvable instances that it missed.
+fn gap(model: Model, instances: u64, most_tasks: usize, most_nodes: usize) -> (f64, f64) {
+    let (mut ratios, mut missed) = (Vec::new(), 0);
+    for seed in 0..instances {
+        let rng = &mut rng(seed);
+        let (tasks, nodes) =
+            (rng.random_range(most_tasks - 3..=most_tasks), rng.random_range(2..=most_nodes));
+        let (workflow, cluster) = random_instance(rng, tasks, nodes);
+        let problem = Problem::new(&workflow, &cluster).unwrap();
+        let planned =
+            match solve(&problem, &Options { model, ..Options::default() }, &Control::default()) {
+                Err(PlanError::NotFound(_)) => f64::INFINITY,
+                outcome => outcome.unwrap().timing.makespan,
+            };
+        let mut optimum = planned + 1e-6;
+        for_each_assignment(&problem, &mut PerTask::new(), &mut |node| match model {
+            Model::Task => StartOrders::new(&problem, node).search(0.0, 0.0, &mut optimum),
+            Model::Block => best_blocks(&problem, node, &mut optimum),
+        });
+        assert!(
+            problem.lower_bound() <= optimum + 1e-9,
+            "seed {seed}: the bound is above the optimum"
+        );
+        if planned.is_finite() {
+            assert!(
+                optimum <= planned + 1e-9,
+                "seed {seed}: the exhaustive search misses the planner's plan"
+            );
+            ratios.push(planned / optimum);
+        } else if optimum.is_finite() {
+            missed += 1;
+        }
+    }
+    (ratios.iter().sum::<f64>() / ratios.len() as f64, f64::from(missed) / instances as f64)
+}
+
+fn assert_near_optimal(model: Model, instances: u64, most_tasks: usize, most_nodes: usize) {
+    let (ratio, missed) = gap(model, instances, most_tasks, most_nodes);
+    println!(
+        "{model:?} model: {ratio:.4} of the optimum; {:.1}% had a plan that was not found",
+        100.0 * missed
+    );
+    assert!(ratio <= 1.02 && missed <= 0.02);
+}
+
+#[test]
+fn plans_of_six_tasks_are_near_optimal() {
+    assert_near_optimal(Model::Task, 30, 6, 3);
+    assert_near_optimal(Model::Block, 30, 6, 3);
+}
+
+#[test]
+#[ignore = "slow without --release"]
+fn task_plans_of_ten_tasks_are_near_optimal() {
+    assert_near_optimal(Model::Task, 200, 10, 4);
+}
+
+#[test]
+#[ignore = "slow without --release"]
+fn block_plans_of_ten_tasks_are_near_optimal() {
+    assert_near_optimal(Model::Block, 200, 10, 4);
+}
