@@ -1,8 +1,9 @@
 //! The timelines of all nodes, and how far back each is still searched for gaps.
 
+use index_vec::index_vec;
+
 use super::timeline::{Amount, Timeline};
 use crate::model::{NodeId, PerNode};
-use crate::planner::Problem;
 
 /// What a search costs before it has scanned anything, in steps of a timeline.
 const SEARCH_OVERHEAD: i64 = 6;
@@ -21,24 +22,25 @@ pub struct Calendar {
 }
 
 impl Calendar {
-    pub fn new(problem: &Problem, patience: u64, least_demand: Amount) -> Self {
-        let cluster = problem.cluster;
+    pub fn new(nodes: usize, patience: u64, least_demand: Amount) -> Self {
         Self {
-            timelines: cluster.per_node(Timeline::default()),
-            open: cluster.per_node(0.0),
-            credit: cluster.per_node(0),
+            timelines: index_vec![Timeline::default(); nodes],
+            open: index_vec![0.0; nodes],
+            credit: index_vec![0; nodes],
             patience: patience as i64,
             least_demand,
             steps: 0,
         }
     }
 
-    pub fn reset(&mut self, problem: &Problem) {
-        for (timeline, node) in self.timelines.iter_mut().zip(problem.cluster.nodes()) {
-            timeline.reset(Amount { cores: node.cores.nanos() as i64, memory: node.memory as i64 });
-        }
+    pub fn reset(&mut self, capacity: &PerNode<Amount>) {
+        self.timelines
+            .iter_mut()
+            .zip(capacity)
+            .for_each(|(timeline, &capacity)| timeline.reset(capacity));
         self.open.raw.fill(0.0);
         self.credit.raw.fill(4 * self.patience);
+        self.steps += 500 + 10 * capacity.len() as u64;
     }
 
     pub fn open(&self) -> &PerNode<f64> {
@@ -58,10 +60,13 @@ impl Calendar {
         demand: Amount,
         give_up: f64,
     ) -> Option<f64> {
+        if ready >= give_up {
+            return None;
+        }
         let slot =
             self.timelines[node].earliest(ready.max(self.open[node]), duration, demand, give_up);
         let cost = SEARCH_OVERHEAD + slot.steps_scanned as i64;
-        self.steps += cost as u64;
+        self.steps += 3 * cost as u64;
         self.credit[node] -= cost;
         if self.credit[node] < 0 {
             (self.open[node], self.credit[node]) = (slot.start, 0);

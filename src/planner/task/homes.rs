@@ -5,11 +5,12 @@
 //! parent on each of its nodes can find them all closed. Such a task is given a home in advance:
 //! its inputs that are produced there stay reserved, so that this one node remains open to it.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use crate::model::{Link, NodeId, PerNode, PerTask, TaskId};
+use super::recipe::{Guard, Recipe};
+use crate::model::{Link, NodeId, PerNode, PerTask, Storage, TaskId};
 use crate::planner::Problem;
-use crate::planner::direction::Direction;
 
 pub struct Homes<'a> {
     problem: &'a Problem<'a>,
@@ -22,12 +23,10 @@ pub struct Homes<'a> {
 
 impl<'a> Homes<'a> {
     /// Finds a home for every task that could have a parent on each of its fastest nodes.
-    /// A task with a node to `keep` is at home there.
-    pub fn new(
-        problem: &'a Problem<'a>,
-        direction: Direction,
-        keep: Option<&PerTask<Option<NodeId>>>,
-    ) -> Self {
+    pub fn new(problem: &'a Problem<'a>, recipe: &Recipe) -> Option<Self> {
+        if recipe.guard == Guard::Off || problem.workflow.storage() == Storage::Disk {
+            return None;
+        }
         let (dag, cluster) = (problem.dag(), problem.cluster);
         let mut homes = Self {
             problem,
@@ -37,29 +36,46 @@ impl<'a> Homes<'a> {
             reserved: cluster.per_node(0),
         };
         let mut booked = cluster.per_node(0.0_f64);
-        for &task in dag.topological() {
-            let inputs = direction.inputs(dag, task).len();
+        let mut hosts_parent_of = cluster.per_node(None);
+        for task in recipe.direction.in_order(dag) {
+            let inputs = recipe.direction.inputs(dag, task);
             let is_fastest = |&node: &NodeId| {
                 problem.fits(task, node)
                     && problem.duration(task, node) <= problem.shortest_duration(task)
             };
             let fastest = || cluster.nodes().indices().filter(is_fastest);
-            if inputs == 0 || fastest().nth(inputs).is_some() {
+            if inputs.is_empty() || fastest().nth(inputs.len()).is_some() {
                 continue;
             }
-            let share = |node: NodeId| {
-                (booked[node] + problem.need(task) as f64) / (cluster.node(node).memory + 1) as f64
-            };
-            let kept = keep.and_then(|keep| keep[task]).filter(|&node| problem.fits(task, node));
-            if let Some(node) =
+            let home = if recipe.guard == Guard::Spread {
+                let share = |node: NodeId| {
+                    (booked[node] + problem.need(task) as f64)
+                        / (cluster.node(node).memory + 1) as f64
+                };
+                let kept = recipe
+                    .keep
+                    .and_then(|keep| keep[task])
+                    .filter(|&node| problem.fits(task, node));
                 kept.or_else(|| fastest().min_by(|&a, &b| share(a).total_cmp(&share(b))))
-            {
-                booked[node] += problem.need(task) as f64;
-                homes.home[task] = Some(node);
-                homes.expected[node].insert((problem.need(task), task));
-            }
+            } else {
+                inputs
+                    .iter()
+                    .filter_map(|input| homes.home[input.task])
+                    .for_each(|node| hosts_parent_of[node] = Some(task));
+                let fitting = cluster.nodes().indices().filter(|&node| problem.fits(task, node));
+                fitting.min_by_key(|&node| {
+                    (
+                        hosts_parent_of[node] == Some(task),
+                        !is_fastest(&node),
+                        Reverse(cluster.node(node).memory),
+                    )
+                })
+            }?;
+            booked[home] += problem.need(task) as f64;
+            homes.home[task] = Some(home);
+            homes.expected[home].insert((problem.need(task), task));
         }
-        homes
+        Some(homes)
     }
 
     pub fn of(&self, task: TaskId) -> Option<NodeId> {

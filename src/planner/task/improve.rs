@@ -1,82 +1,61 @@
 //! Randomised forward-backward improvement.
 //!
 //! Scheduling from the end, in the order that tasks finished, pushes each as late as it can go and
-//! closes gaps; scheduling forward again in the resulting order closes more. Each round also frees
-//! some tasks to change node, shakes the order and may charge [`Prices`].
+//! closes gaps; scheduling forward again in the resulting order closes more. Each pass also frees
+//! some tasks to change node, may shake the order, and may charge [`Prices`].
 
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 
-use super::list::{Failure, ListScheduler, Recipe};
+use super::list::ListScheduler;
 use super::price::Prices;
 use super::priority::Rule;
+use super::recipe::{Guard, Recipe};
 use super::schedule::Schedule;
-use crate::model::{NodeId, PerTask};
+use crate::model::{PerTask, Storage};
 use crate::planner::direction::Direction;
-use crate::planner::{Control, Problem};
+use crate::planner::{Control, Problem, knob};
 
 /// A plan this close to the lower bound is not worth improving.
 const CLOSE_ENOUGH: f64 = 1.0001;
-
-use crate::planner::knob;
+/// How much worse than the best a schedule may be, at first, and still be worked on.
+const TOLERANCE: f64 = 0.004;
 
 /// One search, independent of all others.
 pub struct Improver<'a> {
-    problem: &'a Problem<'a>,
-    control: &'a Control,
-    scheduler: ListScheduler<'a>,
-    rng: Pcg64Mcg,
-    guarded: bool,
-    k: [f64; 8],
+    pub problem: &'a Problem<'a>,
+    pub control: &'a Control,
+    pub scheduler: ListScheduler<'a>,
+    pub rng: Pcg64Mcg,
+    /// The guard of the last pass that succeeded, going forward and going backward.
+    pub guards: [Guard; 2],
+    pub budget: u64,
 }
 
-impl<'a> Improver<'a> {
-    pub fn new(
-        problem: &'a Problem<'a>,
-        control: &'a Control,
-        patience: u64,
-        seed: u64,
-        guarded: bool,
-    ) -> Self {
-        let scheduler = ListScheduler::new(problem, control, patience);
-        let k = [
-            knob("K0", 0.5),
-            knob("K1", 0.5),
-            knob("K2", 0.5),
-            knob("K3", 0.005),
-            knob("K4", 4.0),
-            knob("K5", 0.3),
-            knob("K6", 1.0),
-            knob("K7", 0.02),
-        ];
-        Self { problem, control, scheduler, rng: Pcg64Mcg::seed_from_u64(seed), guarded, k }
-    }
-
-    /// Tries each of `rules` afresh, then improves the best schedule until `budget` steps are spent.
-    pub fn run(mut self, first: &Schedule, rules: &[Rule], budget: u64) -> Schedule {
+impl Improver<'_> {
+    /// Tries `rule` afresh, then improves the better schedule until the budget is spent.
+    pub fn run(mut self, first: &Schedule, rule: Rule, report: impl Fn(f64)) -> Schedule {
         let mut best = first.clone();
-        for rule in rules {
-            if self.is_done(&best, budget / 3) {
-                break;
-            }
-            let priority = rule.priorities(self.problem);
-            if let Some(fresh) =
-                self.pass(Recipe::forward(&priority)).filter(|fresh| fresh.makespan < best.makespan)
-            {
-                best = fresh;
-            }
+        if !self.is_done(&best, 1) {
+            let fresh = self.pass(Recipe::forward(&rule.priorities(self.problem)));
+            best = fresh.filter(|fresh| fresh.makespan < best.makespan).unwrap_or(best);
         }
         let mut current = best.clone();
-        while !self.is_done(&best, budget) {
-            let spent = self.scheduler.steps() as f64 / budget as f64;
-            self.control.report("improving the plan", spent);
-            let Some(next) = self.round(&current) else { continue };
+        let round_steps = self.scheduler.steps();
+        while !self.is_done(&best, round_steps) {
+            let spent = self.scheduler.steps() as f64 / self.budget as f64;
+            report(spent);
+            let mirrored = self.mirror(&current, Direction::Backward);
+            let Some(next) =
+                mirrored.and_then(|mirrored| self.mirror(&mirrored, Direction::Forward))
+            else {
+                continue;
+            };
             if next.makespan < best.makespan {
-                best = next.clone();
+                best.clone_from(&next);
             }
-            // Accepting slightly worse schedules early on gets the search off plateaus.
             if next.makespan
-                <= current.makespan.max(best.makespan * (1.0 + self.k[3] * (1.0 - spent)))
+                <= current.makespan.max(best.makespan * (1.0 + TOLERANCE * (1.0 - spent)))
             {
                 current = next;
             }
@@ -84,26 +63,20 @@ impl<'a> Improver<'a> {
         best
     }
 
-    fn is_done(&self, best: &Schedule, budget: u64) -> bool {
-        self.scheduler.steps() >= budget
+    fn is_done(&self, best: &Schedule, next_steps: u64) -> bool {
+        self.scheduler.steps() + next_steps > self.budget
             || best.makespan <= self.problem.lower_bound() * CLOSE_ENOUGH + 1e-9
             || self.control.should_stop()
     }
 
-    fn round(&mut self, current: &Schedule) -> Option<Schedule> {
-        let mirrored = self.mirror(current, Direction::Backward)?;
-        self.mirror(&mirrored, Direction::Forward)
-    }
-
     /// Schedules in `direction`, guided by a schedule that was made in the opposite one.
     fn mirror(&mut self, guide: &Schedule, direction: Direction) -> Option<Schedule> {
-        let k = self.k;
-        let rng = &mut self.rng;
-        let tasks = guide.node.len() as f64;
+        let (rng, tasks) = (&mut self.rng, guide.node.len() as f64);
         let freed =
-            if rng.random_bool(k[0]) { 1.0 } else { tasks.powf(-rng.random::<f64>() * k[6]) };
-        let noise = if rng.random_bool(k[1]) { 0.0 } else { rng.random::<f64>().powi(2) * k[4] };
-        let lean = if rng.random_bool(k[5]) { rng.random::<f64>() } else { 0.0 };
+            if rng.random_bool(knob("K0", 0.5)) { 1.0 } else { tasks.powf(-rng.random::<f64>()) };
+        let keep: PerTask<_> =
+            guide.node.iter().map(|&node| (rng.random::<f64>() >= freed).then_some(node)).collect();
+
         let typical = guide
             .finish
             .iter()
@@ -111,32 +84,42 @@ impl<'a> Improver<'a> {
             .map(|(finish, start)| finish - start)
             .sum::<f64>()
             / tasks;
-        let priority = guide.finish.iter().zip(&guide.start).map(|(finish, start)| {
-            -finish + lean * (finish - start) + noise * typical * rng.random::<f64>()
-        });
-        let priority: PerTask<f64> = priority.collect();
-        let keep: PerTask<Option<NodeId>> =
-            guide.node.iter().map(|&node| (!rng.random_bool(freed)).then_some(node)).collect();
-        let prices = rng.random_bool(k[2]).then(|| {
-            let horizon = guide.makespan * (1.0 - k[7] * rng.random::<f64>());
+        let noise = if rng.random_bool(knob("K1", 0.4)) {
+            knob("K4", 3.0) * typical * rng.random::<f64>().powi(2)
+        } else {
+            0.0
+        };
+        let priority: PerTask<_> =
+            guide.finish.iter().map(|finish| noise * rng.random::<f64>() - finish).collect();
+
+        let prices = rng.random_bool(knob("K2", 0.8)).then(|| {
+            // Meeting the guide's own times would only tie with it, so ask for a little more.
+            let horizon = guide.makespan * (1.0 - knob("K7", 0.08) * rng.random::<f64>());
             let deadline = guide.start.iter().map(|start| horizon - start).collect();
-            Prices::new(self.problem, guide, 2.0_f64.powf(rng.random_range(-1.0..5.0)), deadline)
+            Prices::new(
+                self.problem,
+                guide,
+                rng.random_range(knob("WL", -1.0)..knob("WH", 5.0_f64)).exp2(),
+                deadline,
+            )
         });
         self.pass(Recipe {
             direction,
             priority: &priority,
             keep: Some(&keep),
             prices: prices.as_ref(),
-            guarded: false,
+            guard: Guard::Off,
         })
     }
 
-    /// Guards cost memory, so they come on once a pass has got stuck, and now and then off again.
+    /// Stays with a guard while it works. As guards cost memory, another is tried now and then.
     fn pass(&mut self, recipe: Recipe) -> Option<Schedule> {
-        let outcome = self.scheduler.run(&Recipe { guarded: self.guarded, ..recipe });
-        if matches!(outcome, Err(Failure::Stuck(_))) || (self.guarded && self.rng.random_bool(0.1))
+        let guard = &mut self.guards[recipe.direction as usize];
+        let outcome = self.scheduler.run(&Recipe { guard: *guard, ..recipe });
+        if self.problem.workflow.storage() == Storage::Memory
+            && (outcome.is_err() || (*guard != Guard::Off && self.rng.random_bool(0.1)))
         {
-            self.guarded = !self.guarded;
+            *guard = Guard::ALL[(*guard as usize + 1) % Guard::ALL.len()];
         }
         outcome.ok()
     }

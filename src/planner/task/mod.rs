@@ -11,6 +11,8 @@ mod improve;
 mod list;
 mod price;
 mod priority;
+mod ready;
+mod recipe;
 mod schedule;
 #[cfg(test)]
 mod tests;
@@ -20,36 +22,56 @@ mod waits;
 use rayon::prelude::*;
 
 use self::improve::Improver;
-use self::list::{Failure, ListScheduler, Recipe};
+use self::list::{Failure, ListScheduler};
 use self::priority::Rule;
+use self::recipe::{Guard, Recipe};
 use self::schedule::Schedule;
 use super::{Control, Effort, Options, PlanError, Problem, block, traversal};
 use crate::model::{Mapping, NodeId, PerTask, TaskId};
 
-/// Fixed, so that the result does not depend on the number of threads.
-const SEARCHES: usize = 2;
+/// The steps that each search gets for a large workflow at the default effort.
+const FULL_BUDGET: u64 = 70_000_000;
 
 pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<Mapping, PlanError> {
     let tasks = problem.dag().task_count() as u64;
-    let budget = options.effort.scale((tasks * 12_000).clamp(1_000_000, 50_000_000));
+    let budget = options.effort.scale(
+        (tasks * crate::planner::knob("PER", 25_000.0) as u64).clamp(2_000_000, FULL_BUDGET),
+    );
     let patience = patience(problem, budget);
     let mut scheduler = ListScheduler::new(problem, control, patience);
-    let (first, guarded) =
-        match first_schedule(problem, &mut scheduler, &Rule::Rank.priorities(problem), None) {
-            Ok(found) => found,
-            Err(Failure::Cancelled) => return Err(PlanError::Cancelled),
-            Err(Failure::Stuck(task)) => {
-                return fall_back_on_blocks(problem, options, control, task);
+    let (first, guard) = match first_schedule(
+        problem,
+        &mut scheduler,
+        Recipe::forward(&Rule::Rank.priorities(problem)),
+    ) {
+        Ok(found) => found,
+        Err(Failure::Cancelled) => return Err(PlanError::Cancelled),
+        Err(Failure::Stuck(task)) => return fall_back_on_blocks(problem, options, control, task),
+    };
+    // The number of searches is fixed, so that the result does not depend on the number of threads.
+    let searches = if scheduler.steps() > budget {
+        0
+    } else if options.effort == Effort::Thorough {
+        4
+    } else {
+        2
+    };
+    let search = |index: usize| {
+        let scheduler = ListScheduler::new(problem, control, patience);
+        let improver = Improver {
+            problem,
+            control,
+            scheduler,
+            rng: options.rng(index),
+            guards: [guard; 2],
+            budget,
+        };
+        let report = |spent| {
+            if index == 0 {
+                control.report("improving the plan", spent)
             }
         };
-    if scheduler.steps() > budget {
-        return Ok(waits::into_mapping(problem, first));
-    }
-    let searches = if options.effort == Effort::Thorough { 2 * SEARCHES } else { SEARCHES };
-    let search = |index: usize| {
-        let seed = options.seed.wrapping_mul(searches as u64).wrapping_add(index as u64);
-        let rule = Rule::ALL[1 + index % (Rule::ALL.len() - 1)];
-        Improver::new(problem, control, patience, seed, guarded).run(&first, &[rule], budget)
+        improver.run(&first, [Rule::CriticalPath, Rule::Bulk][index % 2], report)
     };
     let results: Vec<_> = (0..searches).into_par_iter().map(search).collect();
     let best = results.into_iter().min_by(|a, b| a.makespan.total_cmp(&b.makespan));
@@ -64,8 +86,12 @@ pub fn reschedule(
     keep: &PerTask<Option<NodeId>>,
     control: &Control,
 ) -> Result<Mapping, PlanError> {
-    let mut scheduler = ListScheduler::new(problem, control, patience(problem, 50_000_000));
-    match first_schedule(problem, &mut scheduler, &priority::by_position(order), Some(keep)) {
+    let mut scheduler = ListScheduler::new(problem, control, patience(problem, FULL_BUDGET));
+    match first_schedule(
+        problem,
+        &mut scheduler,
+        Recipe { keep: Some(keep), ..Recipe::forward(&priority::by_position(order)) },
+    ) {
         Ok((schedule, _)) => Ok(waits::into_mapping(problem, schedule)),
         Err(Failure::Cancelled) => Err(PlanError::Cancelled),
         Err(Failure::Stuck(task)) => Err(shut_out(problem, task)),
@@ -73,26 +99,29 @@ pub fn reschedule(
 }
 
 fn patience(problem: &Problem, budget: u64) -> u64 {
-    (budget / (8 * problem.dag().task_count() as u64)).max(128)
+    (budget / (16 * problem.dag().task_count() as u64)).max(128)
 }
 
-/// Gets more careful with held data until a pass succeeds. Also tells whether that took guards.
+/// Gets more careful with held data until a pass succeeds, and tells which guard that took.
 fn first_schedule(
     problem: &Problem,
     scheduler: &mut ListScheduler,
-    priority: &PerTask<f64>,
-    keep: Option<&PerTask<Option<NodeId>>>,
-) -> Result<(Schedule, bool), Failure> {
-    let plain = Recipe { keep, ..Recipe::forward(priority) };
-    match scheduler.run(&plain) {
-        Err(Failure::Stuck(_)) => {}
-        outcome => return outcome.map(|schedule| (schedule, false)),
+    recipe: Recipe,
+) -> Result<(Schedule, Guard), Failure> {
+    let mut with = |guard, recipe: &Recipe| {
+        scheduler.run(&Recipe { guard, ..*recipe }).map(|schedule| (schedule, guard))
+    };
+    if let unguarded @ (Ok(_) | Err(Failure::Cancelled)) = with(Guard::Off, &recipe) {
+        return unguarded;
     }
-    let guarded = scheduler.run(&Recipe { guarded: true, ..plain }).or_else(|_| {
-        let frugal = priority::by_position(&traversal::low_memory_order(problem));
-        scheduler.run(&Recipe { guarded: true, ..Recipe::forward(&frugal) })
-    });
-    guarded.map(|schedule| (schedule, true))
+    let mut with_either =
+        |recipe: &Recipe| match (with(Guard::Spread, recipe), with(Guard::Gathered, recipe)) {
+            (Ok(spread), Ok(gathered)) if gathered.0.makespan < spread.0.makespan => Ok(gathered),
+            (spread, gathered) => spread.or(gathered),
+        };
+    with_either(&recipe).or_else(|_| {
+        with_either(&Recipe::forward(&priority::by_position(&traversal::low_memory_order(problem))))
+    })
 }
 
 /// Every block plan is a task plan, and the block planner packs memory in quite another way.

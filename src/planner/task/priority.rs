@@ -14,8 +14,6 @@ pub enum Rule {
 }
 
 impl Rule {
-    pub const ALL: [Self; 3] = [Self::Rank, Self::CriticalPath, Self::Bulk];
-
     pub fn priorities(self, problem: &Problem) -> PerTask<f64> {
         let nodes = problem.cluster.nodes();
         let typical_speed = nodes.iter().map(|node| node.speed).sum::<f64>() / nodes.len() as f64;

@@ -1,5 +1,13 @@
 //! One node's free cores and memory over time.
 
+use crate::model::Cores;
+
+/// `f64::max` without its care for NaN, which makes it a single instruction.
+#[inline]
+pub fn later(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
+}
+
 /// Nanocores and bytes. Signed, since releasing is taking a negative amount.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Amount {
@@ -8,6 +16,10 @@ pub struct Amount {
 }
 
 impl Amount {
+    pub fn new(cores: Cores, memory: u64) -> Self {
+        Self { cores: cores.nanos() as i64, memory: memory as i64 }
+    }
+
     pub fn covers(self, other: Self) -> bool {
         self.cores >= other.cores && self.memory >= other.memory
     }
