@@ -106,11 +106,3 @@ pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Pla
     let lower_bound = problem.lower_bound().min(timing.makespan);
     Ok(Plan { model, mapping, timing, lower_bound, critical_path, loads, warnings: Vec::new() })
 }
-
-pub fn knob(name: &str, default: f64) -> f64 {
-    static ALL: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    ALL.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k, v.parse().ok()?))).collect())
-        .iter()
-        .find(|x| x.0 == name)
-        .map_or(default, |x| x.1)
-}

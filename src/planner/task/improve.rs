@@ -14,7 +14,7 @@ use super::recipe::{Guard, Recipe};
 use super::schedule::Schedule;
 use crate::model::{PerTask, Storage};
 use crate::planner::direction::Direction;
-use crate::planner::{Control, Problem, knob};
+use crate::planner::{Control, Problem};
 
 /// A plan this close to the lower bound is not worth improving.
 const CLOSE_ENOUGH: f64 = 1.0001;
@@ -72,8 +72,7 @@ impl Improver<'_> {
     /// Schedules in `direction`, guided by a schedule that was made in the opposite one.
     fn mirror(&mut self, guide: &Schedule, direction: Direction) -> Option<Schedule> {
         let (rng, tasks) = (&mut self.rng, guide.node.len() as f64);
-        let freed =
-            if rng.random_bool(knob("K0", 0.5)) { 1.0 } else { tasks.powf(-rng.random::<f64>()) };
+        let freed = if rng.random_bool(0.6) { 1.0 } else { tasks.powf(-rng.random::<f64>()) };
         let keep: PerTask<_> =
             guide.node.iter().map(|&node| (rng.random::<f64>() >= freed).then_some(node)).collect();
 
@@ -84,24 +83,16 @@ impl Improver<'_> {
             .map(|(finish, start)| finish - start)
             .sum::<f64>()
             / tasks;
-        let noise = if rng.random_bool(knob("K1", 0.4)) {
-            knob("K4", 3.0) * typical * rng.random::<f64>().powi(2)
-        } else {
-            0.0
-        };
+        let noise =
+            if rng.random_bool(0.4) { 1.5 * typical * rng.random::<f64>().powi(2) } else { 0.0 };
         let priority: PerTask<_> =
             guide.finish.iter().map(|finish| noise * rng.random::<f64>() - finish).collect();
 
-        let prices = rng.random_bool(knob("K2", 0.8)).then(|| {
+        let prices = rng.random_bool(0.85).then(|| {
             // Meeting the guide's own times would only tie with it, so ask for a little more.
-            let horizon = guide.makespan * (1.0 - knob("K7", 0.08) * rng.random::<f64>());
+            let horizon = guide.makespan * (1.0 - 0.08 * rng.random::<f64>());
             let deadline = guide.start.iter().map(|start| horizon - start).collect();
-            Prices::new(
-                self.problem,
-                guide,
-                rng.random_range(knob("WL", -1.0)..knob("WH", 5.0_f64)).exp2(),
-                deadline,
-            )
+            Prices::new(self.problem, guide, rng.random_range(0.0..5.0_f64).exp2(), deadline)
         });
         self.pass(Recipe {
             direction,

@@ -194,10 +194,7 @@ impl<'a> ListScheduler<'a> {
         schedule: &Schedule,
     ) -> Option<Choice> {
         let latest = self.arrivals.begin(request.inputs, schedule);
-        for ((hope, &open), &pace) in self.hope.iter_mut().zip(self.calendar.open()).zip(&self.pace)
-        {
-            *hope = later(open, latest.at) + request.work * pace;
-        }
+        self.calendar.soonest_finishes(latest.at, request.work, &self.pace, &mut self.hope);
         if let Some(prices) = recipe.prices {
             prices.score_all(request.task, request.demand, request.work, &mut self.hope);
         }

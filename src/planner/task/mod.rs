@@ -6,6 +6,7 @@
 
 mod arrival;
 mod calendar;
+mod free;
 mod homes;
 mod improve;
 mod list;
@@ -34,9 +35,7 @@ const FULL_BUDGET: u64 = 70_000_000;
 
 pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<Mapping, PlanError> {
     let tasks = problem.dag().task_count() as u64;
-    let budget = options.effort.scale(
-        (tasks * crate::planner::knob("PER", 25_000.0) as u64).clamp(2_000_000, FULL_BUDGET),
-    );
+    let budget = options.effort.scale((tasks * 25_000).clamp(2_000_000, FULL_BUDGET));
     let patience = patience(problem, budget);
     let mut scheduler = ListScheduler::new(problem, control, patience);
     let (first, guard) = match first_schedule(

@@ -1,5 +1,8 @@
 //! One node's free cores and memory over time.
 
+use std::ops::Range;
+
+use super::free::FreeSteps;
 use crate::model::Cores;
 
 /// `f64::max` without its care for NaN, which makes it a single instruction.
@@ -44,15 +47,14 @@ pub struct Slot {
 #[derive(Debug, Clone, Default)]
 pub struct Timeline {
     times: Vec<f64>,
-    free: Vec<Amount>,
+    free: FreeSteps,
 }
 
 impl Timeline {
     pub fn reset(&mut self, capacity: Amount) {
         self.times.clear();
-        self.free.clear();
         self.times.push(0.0);
-        self.free.push(capacity);
+        self.free.reset(capacity);
     }
 
     /// Gallops back from the end, where most of the action is.
@@ -70,7 +72,7 @@ impl Timeline {
         let (mut start, mut step) = (from, first);
         let found = loop {
             let end = self.times.get(step + 1).copied().unwrap_or(f64::INFINITY);
-            if self.free[step].covers(demand) {
+            if self.free.at(step).covers(demand) {
                 if end >= start + duration {
                     break true;
                 }
@@ -89,30 +91,42 @@ impl Timeline {
 
     /// The earliest time from `from` on after which `bytes` stay free for ever.
     pub fn free_for_good(&self, from: f64, bytes: i64) -> Option<f64> {
-        let first = self.step_at(from);
-        match self.free[first..].iter().rposition(|free| free.memory < bytes) {
-            Some(offset) => self.times.get(first + offset + 1).copied(),
+        match (self.step_at(from)..self.times.len())
+            .rfind(|&step| self.free.at(step).memory < bytes)
+        {
+            Some(step) => self.times.get(step + 1).copied(),
             None => Some(from),
         }
     }
 
-    pub fn take(&mut self, from: f64, until: f64, amount: Amount) {
+    /// Returns the steps that changed.
+    pub fn take(&mut self, from: f64, until: f64, amount: Amount) -> Range<usize> {
         let (first, end) = (self.split(from), self.split(until));
-        for free in &mut self.free[first..end] {
-            free.cores -= amount.cores;
-            free.memory -= amount.memory;
-        }
+        self.free.take(first..end, amount);
+        first..end
+    }
+
+    /// The start and end of each of `steps` with fewer than `cores` free.
+    pub fn stretches_short_of(
+        &self,
+        steps: Range<usize>,
+        cores: i64,
+    ) -> impl Iterator<Item = (f64, f64)> {
+        let short = steps.filter(move |&step| self.free.at(step).cores < cores);
+        short.map(|step| {
+            (self.times[step], self.times.get(step + 1).copied().unwrap_or(f64::INFINITY))
+        })
     }
 
     /// Whether `holds`, in order of time, can all stay until `until`.
-    pub fn can_hold(&self, holds: &[Hold], until: f64) -> bool {
+    pub fn can_hold(&mut self, holds: &[Hold], until: f64) -> bool {
         let mut held = 0;
         holds.iter().enumerate().all(|(index, hold)| {
             held += hold.bytes;
             let end = holds.get(index + 1).map_or(until, |next| next.since);
             let first = self.step_at(hold.since);
             let count = self.times[first..].partition_point(|&start| start < end);
-            self.free[first..first + count].iter().all(|free| free.memory >= held)
+            self.free.have_memory(first..first + count, held)
         })
     }
 
@@ -138,7 +152,7 @@ impl Timeline {
             return step;
         }
         self.times.insert(step + 1, time);
-        self.free.insert(step + 1, self.free[step]);
+        self.free.duplicate(step);
         step + 1
     }
 }

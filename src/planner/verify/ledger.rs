@@ -4,10 +4,14 @@
 //! the starts demand it, and it flows forward along precedence without limit. Searching back from
 //! each new start finds spare supply close by, which keeps the whole near-linear in practice.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use crate::planner::problem::Turnover;
 
 /// The event that supplies the node's capacity, and precedes every start.
 const POOL: usize = 0;
+const HUB_DEGREE: usize = 8;
 
 /// An execution that needs `amount` more than the node has, while these tasks run.
 pub struct Shortfall {
@@ -92,20 +96,30 @@ impl Ledger {
         self.events[root].seen_in = self.search;
         self.tree.clear();
         self.tree.push(Visit { event: root, parent: 0, arc: 0, bottleneck: u64::MAX, amount: 0 });
-        let (mut in_reach, mut next, mut pool) = (0_u64, 0, None);
+        // Hubs, such as the pool or a wide fork, wait until the search has cost as much as they will.
+        let mut hubs = BinaryHeap::new();
+        let (mut in_reach, mut next) = (0_u64, 0);
         while in_reach < wanted {
-            // The pool may have paid very many tasks, so it waits until the search has cost as much.
-            let pool_is_due = next == self.tree.len() || next > self.events[POOL].paying.len();
-            if let Some(visit) = pool.take_if(|_| pool_is_due) {
-                in_reach = in_reach.saturating_add(self.expand(visit));
-                continue;
-            }
-            match self.tree.get(next) {
-                None => break,
-                Some(visit) if visit.event == POOL => pool = Some(next),
-                Some(_) => in_reach = in_reach.saturating_add(self.expand(next)),
-            }
-            next += 1;
+            let is_due = |&Reverse((degree, _)): &Reverse<(usize, usize)>| {
+                degree <= next || next == self.tree.len()
+            };
+            let visit = if let Some(Reverse((_, hub))) =
+                hubs.peek().is_some_and(is_due).then(|| hubs.pop()).flatten()
+            {
+                hub
+            } else if let Some(visit) = self.tree.get(next) {
+                let event = &self.events[visit.event];
+                let degree = event.incoming.len() + event.paying.len();
+                next += 1;
+                if degree > HUB_DEGREE {
+                    hubs.push(Reverse((degree, next - 1)));
+                    continue;
+                }
+                next - 1
+            } else {
+                break;
+            };
+            in_reach = in_reach.saturating_add(self.expand(visit));
         }
     }
 
