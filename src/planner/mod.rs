@@ -1,8 +1,8 @@
 //! Pure functions from a workflow and a cluster to a verified plan.
 //!
 //! Each planner returns a [`Mapping`]; [`evaluate`] proves it safe and derives the rest of the
-//! [`Plan`]. Searches count steps rather than seconds, so the same seed gives the same plan on any
-//! machine and thread count, unless a deadline cuts them short.
+//! [`Plan`]. Searches count steps rather than seconds, so the same seed gives the same plan under any
+//! load and thread count, unless a deadline cuts them short.
 
 mod ancestry;
 mod block;

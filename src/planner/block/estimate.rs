@@ -180,7 +180,7 @@ impl<'p> Estimator<'p> {
             let (mut soonest, mut best) = (HOPELESS, 0);
             for (index, (load, host)) in self.loads.iter().zip(&self.hosts).enumerate() {
                 let own = piece.work * host.0;
-                self.steps += 2;
+                self.steps += 4;
                 if own >= soonest {
                     break;
                 } else if load + own < soonest && piece.fits(self.problem, nodes[index]) {

@@ -134,6 +134,10 @@ impl<'a> Group<'a> {
         );
     }
 
+    pub fn has_neighbour_in(&self, block: NodeId) -> bool {
+        self.footprint.inputs.iter().chain(&self.footprint.outputs).any(|bundle| bundle.block == block)
+    }
+
     /// The memory of the inputs that come from `block`.
     pub fn consumed_from(&self, block: NodeId) -> u64 {
         let bundle = self.footprint.inputs.iter().find(|bundle| bundle.block == block);

@@ -74,7 +74,7 @@ fn search(problem: &Problem, options: &Options, control: &Control) -> Result<Blo
     let tasks = problem.dag().task_count() as u64;
     // Each of two threads spends this much.
     let budget =
-        options.effort.scale((tasks * 20_000).clamp(2_000_000, 700_000_000).max(tasks * 2_000));
+        options.effort.scale((tasks * 18_000).clamp(2_000_000, 700_000_000).max(tasks * 2_000));
     let baseline = paper::daghetmem(problem, control);
     let order = baseline
         .as_ref()

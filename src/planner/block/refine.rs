@@ -126,63 +126,43 @@ impl<'a> Refiner<'a> {
         }
     }
 
-    /// Offers every task, with its following, its best other block.
-    fn sweep(
-        &mut self,
-        node: &mut PerTask<NodeId>,
-        room: &mut Room,
-        following: Following,
-        noise: f64,
-        end: u64,
-        rng: &mut Pcg64Mcg,
-    ) {
+    /// Offers every task, with its following, its best other block, until step `end`.
+    fn sweep(&mut self, node: &mut PerTask<NodeId>, room: &mut Room, following: Following, noise: f64, end: u64, rng: &mut Pcg64Mcg) {
         let (mark, first) = (self.group.now(), rng.random_range(0..self.seeds.len()));
         for turn in 0..self.seeds.len() {
-            if turn % 1024 == 1023 && (self.steps() >= end || self.control.should_stop()) {
+            if turn % 256 == 255 && (self.steps() >= end || self.control.should_stop()) {
                 return;
             }
             let seed = self.seeds[(first + turn) % self.seeds.len()];
             let from = node[seed];
-            let gathered = match following {
-                Following::Component => {
-                    !self.group.was_gathered_since(seed, mark)
-                        && self.group.gather(seed, following, usize::MAX, node)
-                }
+            let gathered = if following == Following::Component {
+                !self.group.was_gathered_since(seed, mark) && self.group.gather(seed, following, usize::MAX, node)
+            } else {
                 // A group that leaves no neighbour behind gets its turn as a component.
-                _ => {
-                    self.group.gather(seed, following, MAX_FOLLOWING, node) && {
-                        let footprint = &self.group.footprint;
-                        footprint
-                            .inputs
-                            .iter()
-                            .chain(&footprint.outputs)
-                            .any(|bundle| bundle.block == from)
-                    }
-                }
+                self.group.gather(seed, following, MAX_FOLLOWING, node) && self.group.has_neighbour_in(from)
             };
-            if !gathered
-                || self.has_nowhere_to_go(from, room)
-                || !room.can_lose(&self.group, from, node)
-            {
-                continue;
+            if gathered && !self.has_nowhere_to_go(from, room) && room.can_lose(&self.group, from, node) {
+                let tolerance = if noise > 0.0 { rng.random::<f64>().powf(-noise) } else { 1.0 - 1e-9 };
+                self.move_group(from, tolerance, node, room);
             }
-            let emptied = self.quotient.remove(&self.group.footprint, from);
-            self.quotient.refresh();
-            self.memo.reset(&self.group.footprint);
-            let staying = self.quotient.total()
-                + self.quotient.cost_of_adding(&self.group.footprint, from, &mut self.memo);
-            let tolerance = if noise > 0.0 { rng.random::<f64>().powf(-noise) } else { 1.0 - 1e-9 };
-            let to = self
-                .best_block(Some(from), room, node, staying * tolerance - self.quotient.total())
-                .unwrap_or(from);
-            let appeared = self.quotient.add(&self.group.footprint, to);
-            if to != from {
-                room.record(&self.group, from, false, node);
-                room.record(&self.group, to, true, node);
-                self.group.tasks.iter().for_each(|&task| node[task] = to);
-                if appeared || emptied {
-                    self.quotient.sort();
-                }
+        }
+    }
+
+    /// Moves the current group to its best other block, if that multiplies the weight of all paths
+    /// by less than `tolerance`.
+    fn move_group(&mut self, from: NodeId, tolerance: f64, node: &mut PerTask<NodeId>, room: &mut Room) {
+        let emptied = self.quotient.remove(&self.group.footprint, from);
+        self.quotient.refresh();
+        self.memo.reset(&self.group.footprint);
+        let staying = self.quotient.total() + self.quotient.cost_of_adding(&self.group.footprint, from, &mut self.memo);
+        let to = self.best_block(Some(from), room, node, staying * tolerance - self.quotient.total()).unwrap_or(from);
+        let appeared = self.quotient.add(&self.group.footprint, to);
+        if to != from {
+            room.record(&self.group, from, false, node);
+            room.record(&self.group, to, true, node);
+            self.group.tasks.iter().for_each(|&task| node[task] = to);
+            if appeared || emptied {
+                self.quotient.sort();
             }
         }
     }
@@ -208,15 +188,15 @@ impl<'a> Refiner<'a> {
     ) -> Option<NodeId> {
         let footprint = &self.group.footprint;
         self.memo.reset(footprint);
-        self.steps += (self.by_speed.len()
-            * (4 + 3 * (footprint.inputs.len() + footprint.outputs.len())))
-            as u64;
+        self.steps += 100 + 5 * self.by_speed.len() as u64;
         let mut best = None;
         for &to in &self.by_speed {
-            if Some(to) != except
+            if self.quotient.cost_of_work(footprint, to, &mut self.memo) < ceiling
+                && Some(to) != except
                 && room.might_take(&self.group, to)
                 && self.quotient.can_add(footprint, to)
             {
+                self.steps += 10 + 6 * (footprint.inputs.len() + footprint.outputs.len()) as u64;
                 let cost = self.quotient.cost_of_adding(footprint, to, &mut self.memo);
                 if cost < ceiling
                     && self.group.is_welcome_on(to)

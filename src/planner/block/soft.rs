@@ -178,6 +178,13 @@ impl<'a> SoftQuotient<'a> {
             == 1
     }
 
+    /// A quick lower bound on [`Self::cost_of_adding`], which leaves out the edges.
+    #[inline]
+    pub fn cost_of_work(&self, tasks: &Footprint, block: NodeId, memo: &mut Memo) -> f64 {
+        let factor = memo.0[0].exp(tasks.work * self.coldness, self.speed(block));
+        self.inward[block] * self.weight[block] * self.outward[block] * (factor - 1.0)
+    }
+
     /// By how much the total grows if the tasks join `block`.
     #[inline]
     pub fn cost_of_adding(&self, tasks: &Footprint, block: NodeId, memo: &mut Memo) -> f64 {
