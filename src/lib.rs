@@ -3,3 +3,4 @@
 mod generate;
 mod model;
 mod planner;
+pub mod proto;

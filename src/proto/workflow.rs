@@ -1,0 +1,133 @@
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::error::{known, unsigned};
+use super::{Defaults, Edge, MessageError, Storage, Task, Workflow, constraints, counted};
+use crate::model::{self, Constraints, Cores, DisplayBytes};
+
+/// On the wire 0 cores means one, so none at all is written as a value that rounds down to none.
+const NO_CORES: f64 = 1e-10;
+
+/// Turns task messages into tasks, and counts the defaults that this takes.
+pub(crate) struct TaskIntake {
+    defaults: Defaults,
+    constraints: HashSet<Arc<Constraints>>,
+    tasks: usize,
+    without_work: usize,
+    without_memory: usize,
+}
+
+impl TaskIntake {
+    pub fn new(defaults: &Defaults) -> Self {
+        let (defaults, constraints) = (*defaults, HashSet::new());
+        Self { defaults, constraints, tasks: 0, without_work: 0, without_memory: 0 }
+    }
+
+    pub fn take(&mut self, task: Task) -> Result<model::Task, MessageError> {
+        let owner = || format!("task {:?}", task.id);
+        self.tasks += 1;
+        self.without_work += usize::from(task.work.is_none());
+        self.without_memory += usize::from(task.memory_bytes.is_none());
+        let memory = match task.memory_bytes {
+            Some(bytes) => unsigned(bytes, "memoryBytes", owner)?,
+            None => self.defaults.memory,
+        };
+        let cores = if task.cores == 0.0 { Cores::ONE } else { Cores::new(task.cores, owner)? };
+        let constraints =
+            constraints::read(task.node_selector, task.node_selector_terms, task.tolerations)
+                .map_err(|problem| MessageError::field(owner(), problem))?;
+        let constraints = (constraints != *Constraints::NONE).then(|| self.share(constraints));
+        let work = task.work.unwrap_or(self.defaults.work);
+        Ok(model::Task { id: task.id, work, memory, cores, constraints })
+    }
+
+    fn share(&mut self, constraints: Constraints) -> Arc<Constraints> {
+        self.constraints.get(&constraints).cloned().unwrap_or_else(|| {
+            let shared = Arc::new(constraints);
+            self.constraints.insert(Arc::clone(&shared));
+            shared
+        })
+    }
+
+    /// Adds one warning for each kind of default that was used.
+    pub fn finish(self, warnings: &mut Vec<String>) {
+        let mut warn = |count, what, assumed: String, flag| {
+            if count > 0 {
+                let tasks = counted(count, self.tasks, "task");
+                warnings.push(format!("{tasks} no {what}; assuming {assumed} ({flag})"));
+            }
+        };
+        let Defaults { work, memory, .. } = self.defaults;
+        warn(self.without_work, "runtime", format!("{work} s"), "--default-runtime");
+        warn(self.without_memory, "memory", DisplayBytes(memory).to_string(), "--default-memory");
+    }
+}
+
+impl Workflow {
+    pub(crate) fn into_model(
+        self,
+        defaults: &Defaults,
+        warnings: &mut Vec<String>,
+    ) -> Result<model::Workflow, MessageError> {
+        let storage = known::<Storage>(self.storage, "storage", "the workflow")?.to_model();
+        let mut intake = TaskIntake::new(defaults);
+        let tasks = self.tasks.into_iter().map(|task| intake.take(task));
+        let tasks = tasks.collect::<Result<_, _>>()?;
+        intake.finish(warnings);
+        for edge in &self.edges {
+            unsigned(edge.bytes, "bytes", || format!("edge {:?} -> {:?}", edge.from, edge.to))?;
+        }
+        let edges = self.edges.iter().map(|edge| (&edge.from, &edge.to, edge.bytes as u64));
+        Ok(model::Workflow::new(self.name, storage, tasks, edges)?)
+    }
+}
+
+impl Storage {
+    pub(crate) fn to_model(self) -> model::Storage {
+        match self {
+            Self::Unspecified | Self::Memory => model::Storage::Memory,
+            Self::Disk => model::Storage::Disk,
+        }
+    }
+}
+
+impl From<model::Storage> for Storage {
+    fn from(storage: model::Storage) -> Self {
+        match storage {
+            model::Storage::Memory => Self::Memory,
+            model::Storage::Disk => Self::Disk,
+        }
+    }
+}
+
+impl From<&model::Task> for Task {
+    fn from(task: &model::Task) -> Self {
+        let constraints = task.constraints.as_deref().unwrap_or(Constraints::NONE);
+        Self {
+            id: task.id.clone(),
+            work: Some(task.work),
+            memory_bytes: Some(task.memory as i64),
+            cores: task.cores.get().max(NO_CORES),
+            node_selector: constraints.selector.clone(),
+            node_selector_terms: constraints.terms.iter().map(Into::into).collect(),
+            tolerations: constraints.tolerations.iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<&model::Workflow> for Workflow {
+    fn from(workflow: &model::Workflow) -> Self {
+        let id = |task| workflow.task(task).id.clone();
+        let edge = |edge: model::Edge| Edge {
+            from: id(edge.from),
+            to: id(edge.to),
+            bytes: edge.bytes as i64,
+        };
+        Self {
+            name: workflow.name().to_owned(),
+            storage: Storage::from(workflow.storage()).into(),
+            tasks: workflow.tasks().iter().map(Into::into).collect(),
+            edges: workflow.dag().edges().map(edge).collect(),
+        }
+    }
+}
