@@ -1,6 +1,7 @@
 //! Memory-safe, speed-aware placement of workflow DAGs on heterogeneous clusters.
 
 mod generate;
+mod live;
 mod model;
 mod planner;
 pub mod proto;

@@ -135,7 +135,11 @@ impl<'a> Group<'a> {
     }
 
     pub fn has_neighbour_in(&self, block: NodeId) -> bool {
-        self.footprint.inputs.iter().chain(&self.footprint.outputs).any(|bundle| bundle.block == block)
+        self.footprint
+            .inputs
+            .iter()
+            .chain(&self.footprint.outputs)
+            .any(|bundle| bundle.block == block)
     }
 
     /// The memory of the inputs that come from `block`.

@@ -127,7 +127,15 @@ impl<'a> Refiner<'a> {
     }
 
     /// Offers every task, with its following, its best other block, until step `end`.
-    fn sweep(&mut self, node: &mut PerTask<NodeId>, room: &mut Room, following: Following, noise: f64, end: u64, rng: &mut Pcg64Mcg) {
+    fn sweep(
+        &mut self,
+        node: &mut PerTask<NodeId>,
+        room: &mut Room,
+        following: Following,
+        noise: f64,
+        end: u64,
+        rng: &mut Pcg64Mcg,
+    ) {
         let (mark, first) = (self.group.now(), rng.random_range(0..self.seeds.len()));
         for turn in 0..self.seeds.len() {
             if turn % 256 == 255 && (self.steps() >= end || self.control.should_stop()) {
@@ -136,13 +144,19 @@ impl<'a> Refiner<'a> {
             let seed = self.seeds[(first + turn) % self.seeds.len()];
             let from = node[seed];
             let gathered = if following == Following::Component {
-                !self.group.was_gathered_since(seed, mark) && self.group.gather(seed, following, usize::MAX, node)
+                !self.group.was_gathered_since(seed, mark)
+                    && self.group.gather(seed, following, usize::MAX, node)
             } else {
                 // A group that leaves no neighbour behind gets its turn as a component.
-                self.group.gather(seed, following, MAX_FOLLOWING, node) && self.group.has_neighbour_in(from)
+                self.group.gather(seed, following, MAX_FOLLOWING, node)
+                    && self.group.has_neighbour_in(from)
             };
-            if gathered && !self.has_nowhere_to_go(from, room) && room.can_lose(&self.group, from, node) {
-                let tolerance = if noise > 0.0 { rng.random::<f64>().powf(-noise) } else { 1.0 - 1e-9 };
+            if gathered
+                && !self.has_nowhere_to_go(from, room)
+                && room.can_lose(&self.group, from, node)
+            {
+                let tolerance =
+                    if noise > 0.0 { rng.random::<f64>().powf(-noise) } else { 1.0 - 1e-9 };
                 self.move_group(from, tolerance, node, room);
             }
         }
@@ -150,12 +164,21 @@ impl<'a> Refiner<'a> {
 
     /// Moves the current group to its best other block, if that multiplies the weight of all paths
     /// by less than `tolerance`.
-    fn move_group(&mut self, from: NodeId, tolerance: f64, node: &mut PerTask<NodeId>, room: &mut Room) {
+    fn move_group(
+        &mut self,
+        from: NodeId,
+        tolerance: f64,
+        node: &mut PerTask<NodeId>,
+        room: &mut Room,
+    ) {
         let emptied = self.quotient.remove(&self.group.footprint, from);
         self.quotient.refresh();
         self.memo.reset(&self.group.footprint);
-        let staying = self.quotient.total() + self.quotient.cost_of_adding(&self.group.footprint, from, &mut self.memo);
-        let to = self.best_block(Some(from), room, node, staying * tolerance - self.quotient.total()).unwrap_or(from);
+        let staying = self.quotient.total()
+            + self.quotient.cost_of_adding(&self.group.footprint, from, &mut self.memo);
+        let to = self
+            .best_block(Some(from), room, node, staying * tolerance - self.quotient.total())
+            .unwrap_or(from);
         let appeared = self.quotient.add(&self.group.footprint, to);
         if to != from {
             room.record(&self.group, from, false, node);

@@ -1,0 +1,56 @@
+//! A table by task whose clones share every page that neither has changed.
+
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use crate::model::TaskId;
+
+/// Rows per page. Part of the store's format.
+const PAGE: usize = 32;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Pages<T>(Vec<Arc<Vec<T>>>);
+
+impl<T> Default for Pages<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Clone> Pages<T> {
+    pub fn push(&mut self, row: T) {
+        match self.0.last_mut().filter(|page| page.len() < PAGE) {
+            Some(page) => Arc::make_mut(page).push(row),
+            None => self.0.push(Arc::new(vec![row])),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (TaskId, &T)> {
+        self.0.iter().flat_map(|page| page.iter()).enumerate().map(|(at, row)| (at.into(), row))
+    }
+
+    pub fn get(&self, task: TaskId) -> Option<&T> {
+        self.0.get(task.index() / PAGE)?.get(task.index() % PAGE)
+    }
+
+    /// The pages that `older` does not share, each with its first task.
+    pub fn changed_since<'a>(&'a self, older: &'a Self) -> impl Iterator<Item = (TaskId, &'a [T])> {
+        let shared = |at: usize, page| older.0.get(at).is_some_and(|old| Arc::ptr_eq(old, page));
+        let changed = self.0.iter().enumerate().filter(move |&(at, page)| !shared(at, page));
+        changed.map(|(at, page)| (TaskId::new(at * PAGE), page.as_slice()))
+    }
+}
+
+impl<T> Index<TaskId> for Pages<T> {
+    type Output = T;
+
+    fn index(&self, task: TaskId) -> &T {
+        &self.0[task.index() / PAGE][task.index() % PAGE]
+    }
+}
+
+impl<T: Clone> IndexMut<TaskId> for Pages<T> {
+    fn index_mut(&mut self, task: TaskId) -> &mut T {
+        &mut Arc::make_mut(&mut self.0[task.index() / PAGE])[task.index() % PAGE]
+    }
+}
