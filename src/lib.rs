@@ -5,3 +5,4 @@ mod live;
 mod model;
 mod planner;
 pub mod proto;
+mod simulate;

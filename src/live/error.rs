@@ -20,6 +20,8 @@ pub enum LiveError {
     Limit { what: &'static str, limit: usize },
     #[error("the state could not be stored: {0}")]
     Store(String),
+    #[error("the state directory {directory:?} cannot be used: {reason}")]
+    StateDir { directory: std::path::PathBuf, reason: String },
     #[error("the service is shutting down")]
     Closed,
 }

@@ -1,11 +1,13 @@
 //! The engine, its planning and its store behind one thread-safe handle.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::engine::Engine;
 use super::state::Serial;
+use super::store::{Disk, Journal, Store, StoreError};
 use super::{
     Addition, Answer, Counters, LiveError, NodeUpdate, NodeUsage, Pace, PlanView, Receipt, Report,
     Revision, Settings, Snapshot, Submission, TaskState,
@@ -23,20 +25,29 @@ pub struct Revised {
 
 /// The live scheduler.
 ///
-/// [`Self::snapshot`] never waits for planning or the disk, and shows only what is stored. Every
-/// other method may block, so async code calls it on a blocking thread. A write returns once it is
-/// stored and the planning that it called for is done, which happens on the caller's thread.
+/// Reads never wait for planning or the disk, and show only what is stored. Writes may block, so
+/// async code calls them on a blocking thread. A write returns once it is stored and the planning
+/// that it called for is done, which happens on the caller's thread.
 /// Somebody must call [`Self::tick`] and [`Self::work`] about once a second.
 pub struct Live {
     core: Mutex<Core>,
     /// Signalled whenever a job ends.
     job_ended: Condvar,
-    shown: RwLock<Arc<Snapshot>>,
+    shown: RwLock<Shown>,
     planners: usize,
+}
+
+/// What readers see.
+#[derive(Clone)]
+struct Shown {
+    snapshot: Arc<Snapshot>,
+    counters: Counters,
+    store_is_healthy: bool,
 }
 
 struct Core {
     engine: Engine,
+    journal: Journal,
     /// The jobs under way, each with whether it is only a review.
     jobs: BTreeMap<Serial, (Arc<Control>, bool)>,
     listeners: Vec<Listener>,
@@ -46,16 +57,46 @@ struct Core {
 impl Live {
     /// A scheduler that forgets everything when it is dropped.
     pub fn in_memory(settings: Settings) -> Self {
-        let planners = settings.planners.max(1);
-        let engine = Engine::new(settings, Snapshot::default());
-        let shown = RwLock::new(Arc::new(engine.state().clone()));
-        let core = Core { engine, jobs: BTreeMap::new(), listeners: Vec::new(), closed: false };
-        Self { core: Mutex::new(core), job_ended: Condvar::new(), shown, planners }
+        Self::new(settings, Journal::default(), Snapshot::default())
+    }
+
+    /// Resumes from `state_dir`, which is created if it is missing and locked until this is dropped.
+    pub fn open(settings: Settings, state_dir: &Path) -> Result<Self, LiveError> {
+        Disk::open(state_dir).and_then(|disk| Self::with_store(settings, disk)).map_err(|error| {
+            LiveError::StateDir { directory: state_dir.to_owned(), reason: error.to_string() }
+        })
+    }
+
+    pub(super) fn with_store(
+        settings: Settings,
+        store: impl Store + 'static,
+    ) -> Result<Self, StoreError> {
+        let (journal, snapshot) = Journal::open(Box::new(store))?;
+        Ok(Self::new(settings, journal, snapshot))
+    }
+
+    fn new(settings: Settings, journal: Journal, state: Snapshot) -> Self {
+        let (planners, snapshot) = (settings.planners.max(1), Arc::new(state.clone()));
+        let shown = Shown { snapshot, counters: Counters::default(), store_is_healthy: true };
+        let (jobs, listeners) = Default::default();
+        let core =
+            Core { engine: Engine::new(settings, state), journal, jobs, listeners, closed: false };
+        Self {
+            core: Mutex::new(core),
+            job_ended: Condvar::new(),
+            shown: RwLock::new(shown),
+            planners,
+        }
     }
 
     /// The latest stored state.
     pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.shown.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.shown().snapshot
+    }
+
+    /// False from a failed write until the store takes one again, which [`Self::tick`] tries.
+    pub fn store_is_healthy(&self) -> bool {
+        self.shown().store_is_healthy
     }
 
     /// Shows `listener` the current snapshot and then each new one, in order. It must be quick and
@@ -72,11 +113,11 @@ impl Live {
 
     /// Every node by name, with what is on it.
     pub fn nodes(&self) -> Vec<NodeUsage> {
-        self.lock().engine.usage()
+        self.snapshot().usage()
     }
 
     pub fn counters(&self) -> Counters {
-        self.lock().engine.counters
+        self.shown().counters
     }
 
     /// Returns the revisions made until the plans were repaired.
@@ -170,7 +211,9 @@ impl Live {
 
     /// Notices late tasks, unused releases and expired workflows. Never plans.
     pub fn tick(&self) -> Result<(), LiveError> {
-        self.write(&mut self.lock(), |engine, now| {
+        let mut core = self.lock();
+        core.journal.probe();
+        self.write(&mut core, |engine, now| {
             engine.tick(now);
             Ok(())
         })
@@ -189,6 +232,16 @@ impl Live {
         core.closed = true;
         core.jobs.values().for_each(|(control, _)| control.cancel());
         self.job_ended.notify_all();
+    }
+
+    fn shown(&self) -> Shown {
+        self.shown.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn show(&self, core: &Core, snapshot: Arc<Snapshot>) {
+        let (counters, store_is_healthy) = (core.engine.counters, core.journal.is_healthy());
+        let shown = Shown { snapshot, counters, store_is_healthy };
+        *self.shown.write().unwrap_or_else(PoisonError::into_inner) = shown;
     }
 
     fn lock(&self) -> MutexGuard<'_, Core> {
@@ -211,22 +264,29 @@ impl Live {
         if core.closed {
             return Err(LiveError::Closed);
         }
-        let now = now();
+        // Holding on to the older snapshot also spares readers the wait while it is freed.
+        let (now, Shown { snapshot: stored, counters, .. }) = (now(), self.shown());
         let value = command(&mut core.engine, now)?;
         core.engine.dispatch(now);
-        let snapshot = Arc::new(core.engine.state().clone());
-        for (serial, (control, is_review)) in &core.jobs {
-            if snapshot.runs.get(serial).is_none_or(|run| *is_review && run.head.agenda.broken) {
-                control.cancel();
+        let outcome = core.journal.advance(&stored, core.engine.state());
+        if let Ok(true) = outcome {
+            let snapshot = Arc::new(core.engine.state().clone());
+            for (serial, (control, is_review)) in &core.jobs {
+                if snapshot.runs.get(serial).is_none_or(|run| *is_review && run.head.agenda.broken)
+                {
+                    control.cancel();
+                }
             }
+            self.show(core, snapshot.clone());
+            core.listeners.iter().for_each(|listener| listener(&snapshot));
+            return Ok(value);
         }
-        let mut shown = self.shown.write().unwrap_or_else(PoisonError::into_inner);
-        let older = std::mem::replace(&mut *shown, snapshot.clone());
-        // Freeing the older snapshot can take a while, and readers should not wait for that.
-        drop(shown);
-        drop(older);
-        core.listeners.iter().for_each(|listener| listener(&snapshot));
-        Ok(value)
+        if outcome.is_err() {
+            let store_failures = counters.store_failures + 1;
+            core.engine.revert((*stored).clone(), Counters { store_failures, ..counters });
+        }
+        self.show(core, stored);
+        outcome.map(|_| value).map_err(|error| LiveError::Store(error.to_string()))
     }
 
     fn write_and_plan<T>(

@@ -21,13 +21,17 @@ mod request;
 mod residual;
 mod settings;
 mod state;
+mod store;
+mod usage;
 mod view;
 mod waits;
 
-pub use engine::{Counters, NodeUsage};
+pub use engine::Counters;
+pub use engine::Engine;
 pub use error::LiveError;
 pub use handle::{Live, Revised};
 pub use request::{Addition, NodeUpdate, Outcome, Pace, Receipt, Report, Submission};
 pub use settings::Settings;
 pub use state::{Cause, Move, Name, Revision, Run, Snapshot, TaskState};
+pub use usage::NodeUsage;
 pub use view::{Answer, Changes, Phase, Placement, PlanView, Summary};

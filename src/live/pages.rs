@@ -17,7 +17,7 @@ impl<T> Default for Pages<T> {
     }
 }
 
-impl<T: Clone> Pages<T> {
+impl<T: Clone + PartialEq> Pages<T> {
     pub fn push(&mut self, row: T) {
         match self.0.last_mut().filter(|page| page.len() < PAGE) {
             Some(page) => Arc::make_mut(page).push(row),
@@ -33,9 +33,15 @@ impl<T: Clone> Pages<T> {
         self.0.get(task.index() / PAGE)?.get(task.index() % PAGE)
     }
 
-    /// The pages that `older` does not share, each with its first task.
+    pub fn page_starts(&self) -> impl Iterator<Item = TaskId> {
+        (0..self.0.len()).map(|at| TaskId::new(at * PAGE))
+    }
+
+    /// The pages that differ from those of `older`, each with its first task.
     pub fn changed_since<'a>(&'a self, older: &'a Self) -> impl Iterator<Item = (TaskId, &'a [T])> {
-        let shared = |at: usize, page| older.0.get(at).is_some_and(|old| Arc::ptr_eq(old, page));
+        let shared = |at: usize, page| {
+            older.0.get(at).is_some_and(|old| Arc::ptr_eq(old, page) || old == page)
+        };
         let changed = self.0.iter().enumerate().filter(move |&(at, page)| !shared(at, page));
         changed.map(|(at, page)| (TaskId::new(at * PAGE), page.as_slice()))
     }

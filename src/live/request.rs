@@ -28,6 +28,8 @@ pub struct Submission {
     pub owner: String,
     /// One for each task in order, or none at all. Only stored and returned.
     pub commands: Vec<String>,
+    /// What its reader assumed. Shown with the plan, and no part of what a retry must repeat.
+    pub warnings: Vec<String>,
 }
 
 impl Submission {
@@ -39,6 +41,7 @@ impl Submission {
             pace: Pace::default(),
             owner: String::new(),
             commands: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 }
@@ -57,7 +60,7 @@ pub struct Addition {
 pub struct NodeUpdate {
     /// Memory and cores are what dagstow's tasks may use, so less whatever others occupy.
     pub upsert: Vec<Node>,
-    /// Unknown names are passed over. A node that is also in `upsert` restarts: its tasks are lost.
+    /// Names that are unknown or also in `upsert` are passed over, so an update can be repeated.
     pub remove: Vec<String>,
     /// Also removes every node that is not in `upsert`.
     pub resync: bool,

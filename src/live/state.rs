@@ -225,6 +225,17 @@ pub struct Run {
 }
 
 impl Run {
+    /// A run without rows.
+    pub(super) fn new(serial: Serial, spec: Spec, head: Head) -> Self {
+        let (rows, counts, history) = Default::default();
+        Self { serial, spec: Arc::new(spec), head, rows, counts, history }
+    }
+
+    pub(super) fn push(&mut self, row: Row) {
+        self.counts[row.state as usize] += 1;
+        self.rows.push(row);
+    }
+
     /// The tasks and edges, with those added since it was submitted.
     pub fn workflow(&self) -> &Workflow {
         &self.spec.submission.workflow

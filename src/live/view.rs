@@ -81,6 +81,9 @@ pub struct PlanView {
     /// waiting, they keep the promise given what has started.
     pub placements: Vec<Placement>,
     pub warnings: Vec<String>,
+    /// Following this plan without asking could overflow a node that another workflow uses too.
+    /// The last of the warnings names them.
+    pub contended: bool,
 }
 
 /// What happened to a workflow since some earlier moment.
@@ -135,7 +138,16 @@ impl Snapshot {
             }
         }
         let placements = listing(run, &rows).map(|task| run.describe(task, &rows[task])).collect();
-        Ok(PlanView { summary, placements, warnings: run.head.warnings.clone() })
+        let mut warnings = [&run.spec.submission.warnings[..], &run.head.warnings].concat();
+        let contention = self.contention(run);
+        warnings.extend(contention.iter().map(|(node, other)| {
+            format!(
+                "node {node:?} is shared with workflow {:?}, which waitsFor does not keep away; \
+                 start no task until this warning is gone, or ask for each with GetPlacement",
+                other.workflow().name()
+            )
+        }));
+        Ok(PlanView { summary, placements, warnings, contended: contention.is_some() })
     }
 
     fn rederive(&self, run: &Run, now: f64) -> Option<Vec<Step>> {
@@ -192,6 +204,10 @@ impl Run {
     /// The latest revisions, oldest first.
     pub fn history(&self) -> &[Arc<Revision>] {
         &self.history
+    }
+
+    pub fn state(&self, task: TaskId) -> TaskState {
+        self.rows[task].state
     }
 
     pub fn phase(&self) -> Phase {

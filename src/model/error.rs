@@ -36,7 +36,7 @@ fn show_cycle(tasks: &[String]) -> String {
 }
 
 /// Refuses NaN too, since no range contains it.
-pub(super) fn check_range(
+pub fn check_range(
     owner: impl FnOnce() -> String,
     field: &'static str,
     value: f64,
@@ -59,11 +59,7 @@ pub(super) fn check_bytes(
     Err(InputError::TooLarge { owner: owner(), what })
 }
 
-pub(super) fn check_count(
-    what: &'static str,
-    count: usize,
-    limit: usize,
-) -> Result<(), InputError> {
+pub fn check_count(what: &'static str, count: usize, limit: usize) -> Result<(), InputError> {
     if count <= limit {
         return Ok(());
     }

@@ -11,7 +11,7 @@ mod workflow;
 pub use cluster::{Cluster, Network, Node};
 pub use constraints::{Constraints, Operator, Requirement, Taint, TaintEffect, Term, Toleration};
 pub use dag::{Dag, Edge, Link};
-pub use error::InputError;
+pub use error::{InputError, check_count, check_range};
 pub use plan::{Mapping, Model, NodeLoad, Plan, Timing};
 pub use resources::{Cores, DisplayBytes, Resource};
 pub use workflow::{Storage, Task, Workflow};

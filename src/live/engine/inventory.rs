@@ -61,7 +61,7 @@ impl Engine {
         let removed: HashSet<_> = update.remove.iter().map(String::as_str).collect();
         let (gone, staying): (Vec<_>, Vec<_>) =
             self.state.inventory.nodes.keys().partition(|name| {
-                removed.contains(&***name) || (update.resync && !listed.contains(&***name))
+                !listed.contains(&***name) && (update.resync || removed.contains(&***name))
             });
         let unlisted = staying.iter().filter(|name| !listed.contains(&****name)).count();
         if listed.len() + unlisted > limits::NODES {
@@ -227,8 +227,8 @@ impl Engine {
                 let others = engine.state.inventory.nodes.values().map(|other| &**other);
                 node.into_iter().chain(others).any(|host| run.suits(task, host))
             };
-            let mut pending = run.rows.iter().filter(|(_, row)| row.state == TaskState::Pending);
-            if node.is_none() || pending.all(|(task, _)| fits(task)) {
+            let is_pending = |&task: &TaskId| run.rows[task].state == TaskState::Pending;
+            if node.is_none() || run.workflow().dag().tasks().filter(is_pending).all(fits) {
                 engine.call_for_repair(serial, news.to_owned());
             }
         });

@@ -15,10 +15,10 @@ mod workflows;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::ledger::{Ledger, Room};
+use super::ledger::Ledger;
 use super::state::{Row, Serial};
 use super::{Move, Name, Revision, Run, Settings, Snapshot, TaskState};
-use crate::model::{Cores, Node, TaskId};
+use crate::model::TaskId;
 
 /// Reasons named in one revision.
 const MAX_REASONS: usize = 8;
@@ -44,18 +44,6 @@ pub struct Counters {
     pub reruns: u64,
     pub expired: u64,
     pub store_failures: u64,
-}
-
-/// A node, and what all workflows have on it.
-#[derive(Debug, Clone, PartialEq)]
-pub struct NodeUsage {
-    pub node: Arc<Node>,
-    /// Taken up by running and released tasks, and by held data.
-    pub memory: u64,
-    pub cores: Cores,
-    /// Running or released.
-    pub tasks_in_flight: usize,
-    pub tasks_pending: usize,
 }
 
 /// How a workflow has fared since it was last planned.
@@ -103,22 +91,6 @@ impl Engine {
     pub fn revert(&mut self, state: Snapshot, counters: Counters) {
         let churn = std::mem::take(&mut self.churn);
         *self = Self { churn, counters, ..Self::new(self.settings.clone(), state) };
-    }
-
-    pub fn usage(&self) -> Vec<NodeUsage> {
-        let usage = |(name, node): (&Name, &Arc<Node>)| {
-            let lanes =
-                || self.ledger.accounts.get(name).into_iter().flat_map(|a| a.lanes.values());
-            let used = lanes().fold(Room::default(), |sum, lane| sum + lane.used);
-            NodeUsage {
-                node: node.clone(),
-                memory: used.memory.try_into().unwrap_or(u64::MAX),
-                cores: Cores::from_nanos(used.cores.try_into().unwrap_or(u64::MAX)),
-                tasks_in_flight: lanes().map(|lane| lane.in_flight.len()).sum(),
-                tasks_pending: lanes().map(|lane| lane.pending).sum(),
-            }
-        };
-        self.state.inventory.nodes.iter().map(usage).collect()
     }
 
     fn run(&self, serial: Serial) -> &Run {
@@ -193,6 +165,9 @@ fn edit_row(run: &mut Run, task: TaskId, edit: impl FnOnce(&mut Row)) {
     let row = &mut run.rows[task];
     let before = row.clone();
     edit(row);
+    if *row == before {
+        return;
+    }
     run.head.clock += 1;
     if row.node != before.node {
         row.arrived = run.head.clock;

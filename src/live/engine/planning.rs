@@ -7,7 +7,7 @@ use crate::live::ledger::Room;
 use crate::live::state::Serial;
 use crate::live::{Cause, Move, Pace, Run, TaskState};
 use crate::model::Node;
-use crate::planner::PlanError;
+use crate::planner::{Control, PlanError};
 
 /// Tasks that follow releases move at no cost to their front end, so any real gain will do.
 const RELEASED_GAIN: f64 = 0.01;
@@ -22,6 +22,15 @@ impl Engine {
         let min_gain = self.settings.min_gain.min(if is_adrift { RELEASED_GAIN } else { 1.0 });
         let avoid = self.churn.probation.keys().cloned().collect();
         Job { run, inventory, now, crowds, avoid, min_gain }
+    }
+
+    /// Does all planning that is owed, on this thread and in no time, and then dispatches.
+    pub fn settle(&mut self, now: f64) {
+        while let Some(&serial) = self.due.first() {
+            let job = self.job(serial, now);
+            self.commit(&job, job.compute(&Control::default()), now);
+        }
+        self.dispatch(now);
     }
 
     /// What the workflows other than `except` want of a node.

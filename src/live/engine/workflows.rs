@@ -29,14 +29,8 @@ impl Engine {
         let serial = self.state.last_serial;
         Arc::make_mut(&mut self.state.names).insert(name.into(), serial);
         let (pace, seniority) = (submission.pace, serial as i64);
-        let mut run = Run {
-            serial,
-            head: Head { pace, seniority, submitted_at: now, origin: now, ..Head::default() },
-            spec: Arc::new(Spec::new(submission, tasks)),
-            rows: Default::default(),
-            counts: Default::default(),
-            history: Arc::default(),
-        };
+        let head = Head { pace, seniority, submitted_at: now, origin: now, ..Head::default() };
+        let mut run = Run::new(serial, Spec::new(submission, tasks), head);
         add_rows(&mut run, tasks, None);
         self.ledger.open(&run);
         self.state.runs.insert(serial, Arc::new(run));
@@ -90,8 +84,7 @@ fn add_rows(run: &mut Run, count: usize, displaced: Option<Cause>) {
         displaced,
         ..Row::default()
     };
-    (0..count).for_each(|_| run.rows.push(row.clone()));
-    run.counts[TaskState::Pending as usize] += count;
+    (0..count).for_each(|_| run.push(row.clone()));
 }
 
 /// Whether `again` is what `spec` began as.
@@ -146,5 +139,6 @@ fn extend(run: &Run, addition: Addition) -> Result<Option<Submission>, LiveError
         return Ok(None);
     }
     let workflow = Workflow::new(old.name(), old.storage(), tasks, edges)?;
-    Ok(Some(Submission { workflow, commands, owner: known.owner.clone(), ..*known }))
+    let (owner, warnings) = (known.owner.clone(), known.warnings.clone());
+    Ok(Some(Submission { workflow, commands, owner, warnings, ..*known }))
 }
