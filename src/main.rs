@@ -1,3 +1,5 @@
-fn main() {
-    println!("Hello, world!");
+//! The `dagstow` command.
+
+fn main() -> std::process::ExitCode {
+    dagstow::cli::main()
 }

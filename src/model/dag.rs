@@ -110,15 +110,6 @@ impl Dag {
         &self.topological
     }
 
-    /// The same graph with every edge turned round.
-    pub fn reversed(&self) -> Self {
-        Self {
-            parents: self.children.clone(),
-            children: self.parents.clone(),
-            topological: self.topological.iter().rev().copied().collect(),
-        }
-    }
-
     /// A table with `value` for every task.
     pub fn per_task<T: Clone>(&self, value: T) -> PerTask<T> {
         index_vec![value; self.task_count()]

@@ -6,7 +6,7 @@ use petgraph::visit::EdgeRef;
 use rustc_hash::FxHashMap;
 
 use super::Problem;
-use crate::model::{Mapping, NodeId, PerNode, PerTask, TaskId};
+use crate::model::{Cluster, Mapping, NodeId, PerNode, PerTask, TaskId, Workflow};
 
 /// What a block planner decides. The tasks on one node form a block.
 #[derive(Debug, Clone, PartialEq)]
@@ -51,18 +51,18 @@ impl Blocks {
 /// An edge is held from its producer's start until its consumer ends or, if it leaves the block,
 /// until the block ends. An edge that enters the block counts only while its consumer runs.
 pub fn memory_in_use<'a>(
-    problem: &'a Problem,
+    workflow: &'a Workflow,
+    cluster: &Cluster,
     order: &'a [TaskId],
     node: &'a PerTask<NodeId>,
-) -> impl Iterator<Item = (TaskId, u64)> + 'a {
-    let mut held = problem.cluster.per_node(0_u64);
+) -> impl Iterator<Item = (TaskId, u64)> + use<'a> {
+    let mut held = cluster.per_node(0_u64);
     order.iter().map(move |&task| {
-        let (dag, held) = (problem.dag(), &mut held[node[task]]);
+        let (dag, held) = (workflow.dag(), &mut held[node[task]]);
         let consumed = dag.parents(task).iter().filter(|parent| node[parent.task] == node[task]);
-        *held -= problem.workflow.footprint(consumed.map(|parent| parent.bytes).sum());
-        let in_use = *held + problem.need(task);
-        *held +=
-            problem.workflow.footprint(dag.children(task).iter().map(|child| child.bytes).sum());
+        *held -= workflow.footprint(consumed.map(|parent| parent.bytes).sum());
+        let in_use = *held + workflow.need(task);
+        *held += workflow.footprint(dag.children(task).iter().map(|child| child.bytes).sum());
         (task, in_use)
     })
 }
@@ -186,10 +186,9 @@ mod tests {
     fn an_edge_that_leaves_is_held_until_the_block_ends() {
         let fork = workflow(Storage::Memory, &[(1.0, 10); 4], &[(0, 1, 1), (0, 3, 100), (1, 2, 2)]);
         let nodes = cluster(&[(1.0, 1000, 1); 2], 1.0);
-        let problem = Problem::new(&fork, &nodes).unwrap();
         let (order, node): (Vec<_>, _) = (ids([0, 1, 2, 3]), ids([0, 0, 0, 1]));
         let in_use: Vec<_> =
-            memory_in_use(&problem, &order, &node).map(|(_, bytes)| bytes).collect();
+            memory_in_use(&fork, &nodes, &order, &node).map(|(_, bytes)| bytes).collect();
         assert_eq!(in_use, [111, 113, 112, 110]);
     }
 }

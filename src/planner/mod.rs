@@ -9,8 +9,10 @@ mod block;
 mod blocks;
 mod bound;
 mod control;
+mod diagnosis;
 mod direction;
 mod error;
+mod explanation;
 mod load;
 #[cfg(test)]
 mod optimum;
@@ -26,7 +28,9 @@ mod traversal;
 mod verify;
 
 pub use control::Control;
+pub use diagnosis::Diagnosis;
 pub use error::PlanError;
+pub use explanation::{Alternative, Explanation};
 pub use load::{UsageStep, usage_over_time};
 pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
@@ -101,7 +105,7 @@ pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Pla
         Model::Task => timing::of_tasks(problem, &mapping),
         Model::Block => timing::of_blocks(problem, &mapping)?,
     };
-    let loads = load::node_loads(problem, model, &mapping, &timing);
+    let loads = load::node_loads(problem.workflow, problem.cluster, model, &mapping, &timing);
     // Rounding can lift a tight bound a hair above the makespan.
     let lower_bound = problem.lower_bound().min(timing.makespan);
     Ok(Plan { model, mapping, timing, lower_bound, critical_path, loads, warnings: Vec::new() })

@@ -5,7 +5,7 @@ use fixedbitset::FixedBitSet;
 
 use super::{PlanError, bound};
 use crate::model::{
-    Cluster, Constraints, Cores, Dag, InputError, NodeId, PerTask, Resource, TaskId, Workflow,
+    Cluster, Constraints, Cores, Dag, InputError, Link, NodeId, PerTask, Resource, TaskId, Workflow,
 };
 
 /// Bounds the table of which node admits which set of constraints.
@@ -35,6 +35,18 @@ pub struct Present {
 pub struct Turnover {
     pub taken: u64,
     pub freed: u64,
+}
+
+impl Turnover {
+    /// An edge inside one node is taken by its producer and freed by its consumer.
+    pub fn of_memory(workflow: &Workflow, task: TaskId, need: u64, node: &PerTask<NodeId>) -> Self {
+        let local = |links: &[Link]| {
+            let inside = links.iter().filter(|link| node[link.task] == node[task]);
+            workflow.footprint(inside.map(|link| link.bytes).sum())
+        };
+        let dag = workflow.dag();
+        Self { taken: need - local(dag.parents(task)), freed: need - local(dag.children(task)) }
+    }
 }
 
 /// A workflow and a cluster in which every task fits some node.
@@ -116,18 +128,9 @@ impl<'a> Problem<'a> {
         *self.lower_bound.get_or_init(|| bound::lower_bound(self))
     }
 
-    /// An edge inside one node is taken by its producer and freed by its consumer.
     pub fn turnover(&self, task: TaskId, node: &PerTask<NodeId>, resource: Resource) -> Turnover {
-        let local = |links: &[crate::model::Link]| {
-            let bytes =
-                links.iter().filter(|link| node[link.task] == node[task]).map(|link| link.bytes);
-            self.workflow.footprint(bytes.sum())
-        };
         match resource {
-            Resource::Memory => Turnover {
-                taken: self.need[task] - local(self.dag().parents(task)),
-                freed: self.need[task] - local(self.dag().children(task)),
-            },
+            Resource::Memory => Turnover::of_memory(self.workflow, task, self.need[task], node),
             Resource::Cores => {
                 let cores = self.workflow.task(task).cores.nanos();
                 Turnover { taken: cores, freed: cores }

@@ -1,5 +1,5 @@
 use super::error::unsigned;
-use super::{Cluster, Defaults, MessageError, Node, Taint, counted};
+use super::{Cluster, Defaults, MessageError, Node, Taint, UpdateNodesRequest, counted};
 use crate::model::{self, Cores, Network};
 
 impl Node {
@@ -46,6 +46,20 @@ impl Cluster {
             network.zone_label = self.zone_label;
         }
         Ok(model::Cluster::new(nodes, network)?)
+    }
+}
+
+impl UpdateNodesRequest {
+    /// Adds a cluster's nodes, and what it says of the network where the request says nothing.
+    pub(crate) fn merge(&mut self, cluster: Cluster) {
+        self.upsert.extend(cluster.nodes);
+        let cross_zone = &mut self.cross_zone_bandwidth_bytes_per_second;
+        *cross_zone = cross_zone.or(cluster.cross_zone_bandwidth_bytes_per_second);
+        let bandwidth = &mut self.bandwidth_bytes_per_second;
+        *bandwidth = bandwidth.or(cluster.bandwidth_bytes_per_second);
+        if self.zone_label.is_empty() {
+            self.zone_label = cluster.zone_label;
+        }
     }
 }
 

@@ -28,7 +28,7 @@ pub(super) fn unsigned(
 }
 
 /// Refuses an enum value from a newer client, where prost's getters would take the default.
-pub(super) fn known<E: TryFrom<i32>>(
+pub(crate) fn known<E: TryFrom<i32>>(
     value: i32,
     field: &str,
     owner: &str,

@@ -15,9 +15,9 @@ mod tests;
 mod workflow;
 
 pub(crate) use defaults::{Defaults, counted};
-pub(crate) use error::MessageError;
+pub(crate) use error::{MessageError, known};
 pub use generated::*;
-pub(crate) use workflow::TaskIntake;
+pub(crate) use workflow::{TaskIntake, take_commands};
 
 #[allow(missing_docs, clippy::all, clippy::pedantic)]
 mod generated {

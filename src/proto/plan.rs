@@ -23,6 +23,7 @@ impl Plan {
                 finish_seconds: plan.timing.finish[task],
                 waits_for: plan.mapping.waits[task].iter().map(id).collect(),
                 node_affinity: node_affinities.then(|| NodeAffinity::to_node(name)),
+                ..Placement::default()
             }
         };
         let usage = |(node, load): (&model::Node, &model::NodeLoad)| NodeUsage {

@@ -63,6 +63,14 @@ impl TaskIntake {
     }
 }
 
+/// The command of each task, or none at all if no task has one.
+pub(crate) fn take_commands(tasks: &mut [Task]) -> Vec<String> {
+    if tasks.iter().all(|task| task.command.is_empty()) {
+        return Vec::new();
+    }
+    tasks.iter_mut().map(|task| std::mem::take(&mut task.command)).collect()
+}
+
 impl Workflow {
     pub(crate) fn into_model(
         self,
@@ -74,11 +82,15 @@ impl Workflow {
         let tasks = self.tasks.into_iter().map(|task| intake.take(task));
         let tasks = tasks.collect::<Result<_, _>>()?;
         intake.finish(warnings);
-        for edge in &self.edges {
-            unsigned(edge.bytes, "bytes", || format!("edge {:?} -> {:?}", edge.from, edge.to))?;
-        }
+        self.edges.iter().try_for_each(|edge| edge.size().map(drop))?;
         let edges = self.edges.iter().map(|edge| (&edge.from, &edge.to, edge.bytes as u64));
         Ok(model::Workflow::new(self.name, storage, tasks, edges)?)
+    }
+}
+
+impl Edge {
+    pub(crate) fn size(&self) -> Result<u64, MessageError> {
+        unsigned(self.bytes, "bytes", || format!("edge {:?} -> {:?}", self.from, self.to))
     }
 }
 
@@ -111,6 +123,7 @@ impl From<&model::Task> for Task {
             node_selector: constraints.selector.clone(),
             node_selector_terms: constraints.terms.iter().map(Into::into).collect(),
             tolerations: constraints.tolerations.iter().map(Into::into).collect(),
+            command: String::new(),
         }
     }
 }

@@ -17,7 +17,10 @@ fn peak_of(problem: &Problem, order: &[TaskId]) -> u64 {
         assert!(problem.dag().children(task).iter().all(|child| node[child.task] == 1));
         node[task] = NodeId::new(0);
     }
-    memory_in_use(problem, order, &node).map(|(_, bytes)| bytes).max().unwrap()
+    memory_in_use(problem.workflow, problem.cluster, order, &node)
+        .map(|(_, bytes)| bytes)
+        .max()
+        .unwrap()
 }
 
 /// The least peak of any order of the tasks in the bit set `block`.

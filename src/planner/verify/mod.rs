@@ -24,7 +24,9 @@ pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), 
         }
     }
     if model == Model::Block {
-        for (task, in_use) in blocks::memory_in_use(problem, &mapping.order, &mapping.node) {
+        for (task, in_use) in
+            blocks::memory_in_use(problem.workflow, problem.cluster, &mapping.order, &mapping.node)
+        {
             if in_use > problem.cluster.node(mapping.node[task]).memory {
                 return Err(Violation::overflow(
                     problem,

@@ -1,0 +1,91 @@
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use tonic::{Code, Status};
+
+use crate::formats::output::WriteError;
+use crate::formats::output::text::plain;
+use crate::formats::{FileError, FormatError};
+use crate::model::InputError;
+use crate::planner::PlanError;
+
+/// Why a command failed, which decides its exit status.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// Status 2, like every variant about files.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{file}: {error}")]
+    Unreadable { file: String, error: io::Error },
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    /// Status 3, unless it is about the input.
+    #[error(transparent)]
+    Plan(#[from] PlanError),
+    /// The status that the same cause has without a service.
+    #[error("{}", .0.message())]
+    Refused(#[from] Status),
+    /// Status 1: the command worked, and its answer is no.
+    #[error("{0}")]
+    Negative(String),
+    #[error("cannot write the result: {0}")]
+    Output(#[from] io::Error),
+    /// Status 1: something outside the input failed.
+    #[error("{0}")]
+    Runtime(String),
+}
+
+impl Failure {
+    /// Keeps the causes, which is where network errors say what happened.
+    pub fn runtime(error: impl Error + 'static) -> Self {
+        let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+        let mut messages: Vec<_> = causes.map(ToString::to_string).collect();
+        messages.dedup_by(|cause, effect| effect.contains(&**cause));
+        Self::Runtime(messages.join(": "))
+    }
+
+    pub fn report(self) -> ExitCode {
+        // A reader such as `head` has all that it wanted.
+        if matches!(&self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        if tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!("{self}");
+        } else {
+            let _ = writeln!(io::stderr(), "error: {}", plain(&self.to_string()));
+        }
+        ExitCode::from(self.status())
+    }
+
+    fn status(&self) -> u8 {
+        match self {
+            Self::Usage(_) | Self::Unreadable { .. } | Self::File(_) | Self::Format(_) => 2,
+            Self::Plan(PlanError::Input(_)) => 2,
+            Self::Plan(PlanError::Impossible { .. } | PlanError::NotFound(_)) => 3,
+            Self::Refused(status) => match status.code() {
+                Code::InvalidArgument | Code::NotFound | Code::AlreadyExists => 2,
+                Code::FailedPrecondition => 3,
+                _ => 1,
+            },
+            Self::Plan(_) | Self::Negative(_) | Self::Output(_) | Self::Runtime(_) => 1,
+        }
+    }
+}
+
+impl From<InputError> for Failure {
+    fn from(error: InputError) -> Self {
+        Self::Format(error.into())
+    }
+}
+
+impl From<WriteError> for Failure {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::Format(error) => error.into(),
+            WriteError::Io(error) => error.into(),
+        }
+    }
+}

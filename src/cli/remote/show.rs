@@ -1,0 +1,94 @@
+//! The service's answers for people.
+
+use std::io::{self, Write};
+
+use crate::formats::output::text::{columns, duration, plain, some_of};
+use crate::proto::{self, Placement, Revision, WorkflowStatus};
+
+/// The last words of an enum value in lower case: `out of memory` for `TASK_STATE_OUT_OF_MEMORY`.
+fn word(name: &str, prefix: &str) -> String {
+    name.trim_start_matches(prefix).to_lowercase().replace('_', " ")
+}
+
+pub fn phase(status: &WorkflowStatus) -> String {
+    word(status.phase().as_str_name(), "PHASE_")
+}
+
+pub fn state(placement: &Placement) -> String {
+    word(placement.state().as_str_name(), "TASK_STATE_")
+}
+
+pub fn workflows<'a>(
+    all: impl IntoIterator<Item = &'a WorkflowStatus>,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let row = |status: &WorkflowStatus| {
+        let tasks = status.tasks.unwrap_or_default();
+        [
+            status.name.clone(),
+            phase(status),
+            tasks.pending.to_string(),
+            (tasks.released + tasks.running).to_string(),
+            (tasks.succeeded + tasks.skipped).to_string(),
+            (tasks.abandoned + tasks.cancelled).to_string(),
+            duration(status.makespan_seconds),
+            status.revision.to_string(),
+            status.reason.clone(),
+        ]
+    };
+    let header = [
+        "WORKFLOW", "PHASE", "PENDING", "ACTIVE", "DONE", "FAILED", "MAKESPAN", "REVISION",
+        "REASON",
+    ];
+    columns(header, all.into_iter().map(row), out)
+}
+
+pub fn placements(placements: &[Placement], out: &mut impl Write) -> io::Result<()> {
+    let row = |placement: &Placement| {
+        [
+            placement.task.clone(),
+            state(placement),
+            placement.node.clone(),
+            duration(placement.start_seconds),
+            duration(placement.finish_seconds),
+            some_of(placement.waits_for.iter().map(String::as_str), 3, ", "),
+        ]
+    };
+    columns(
+        ["TASK", "STATE", "NODE", "START", "FINISH", "WAITS FOR"],
+        placements.iter().map(row),
+        out,
+    )
+}
+
+pub fn plan(
+    plan: &Option<proto::Plan>,
+    status: &Option<WorkflowStatus>,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    if let Some(plan) = plan {
+        crate::cli::warn(&plan.warnings);
+        placements(&plan.placements, out)?;
+        writeln!(out)?;
+    }
+    workflows(status, out)
+}
+
+pub fn revisions(revisions: &[Revision], out: &mut impl Write) -> io::Result<()> {
+    const SHOWN: usize = 10;
+    for Revision { workflow, number, reason, moves, .. } in revisions {
+        writeln!(out, "{} revision {number}: {}", plain(workflow), plain(reason))?;
+        for step in moves.iter().take(SHOWN) {
+            let cause = word(step.cause().as_str_name(), "MOVE_CAUSE_");
+            writeln!(
+                out,
+                "  {}",
+                plain(&format!("{}: {} -> {} ({cause})", step.task, step.from, step.to))
+            )?;
+        }
+        if moves.len() > SHOWN {
+            writeln!(out, "  and {} more", moves.len() - SHOWN)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! One self-contained page for a plan. Names reach it only as JSON, and the script shows them as text.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::Planned;
+use crate::model::{Cluster, Model, NodeId, PerTask, Plan, TaskId, Workflow};
+use crate::planner::{self, Diagnosis};
+
+const PAGE: &str = include_str!("page.html");
+const STYLE: &str = include_str!("page.css");
+const SCRIPT: &str = include_str!("page.js");
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Page<'a> {
+    name: &'a str,
+    model: &'static str,
+    makespan: f64,
+    lower_bound: f64,
+    verdict: String,
+    warnings: &'a [String],
+    critical_path: Vec<usize>,
+    nodes: Vec<NodeRow<'a>>,
+    tasks: Vec<TaskRow<'a>>,
+    /// Only for a running workflow: how it stands, and each task's state.
+    status: Option<String>,
+    states: Vec<&'static str>,
+}
+
+#[derive(Serialize)]
+struct NodeRow<'a> {
+    name: &'a str,
+    speed: f64,
+    cores: f64,
+    memory: u64,
+    /// Seconds, and the bytes in use from then on.
+    usage: Vec<(f64, u64)>,
+}
+
+/// Id, node, start, finish, memory and waits. A tuple, since there can be very many.
+type TaskRow<'a> = (&'a str, usize, f64, f64, u64, Vec<usize>);
+
+impl<'a> Page<'a> {
+    pub fn of_plan(planned: &Planned<'a>) -> Self {
+        Self::new(&planned.input.workflow, planned.cluster, planned.plan)
+    }
+
+    pub fn new(workflow: &'a Workflow, cluster: &'a Cluster, plan: &'a Plan) -> Self {
+        let Plan { mapping, timing, .. } = plan;
+        let usage = planner::usage_over_time(workflow, cluster, plan.model, mapping, timing);
+        let node = |(index, steps): (NodeId, &Vec<planner::UsageStep>)| {
+            let node = cluster.node(index);
+            let usage = steps.iter().map(|step| (rounded(step.seconds), step.memory)).collect();
+            NodeRow {
+                name: &node.name,
+                speed: node.speed,
+                cores: node.cores.get(),
+                memory: node.memory,
+                usage,
+            }
+        };
+        let indices = |tasks: &[TaskId]| tasks.iter().map(|task| task.index()).collect();
+        let task = |task: TaskId| {
+            let (start, finish) = (rounded(timing.start[task]), rounded(timing.finish[task]));
+            let (id, node) = (workflow.task(task).id.as_str(), mapping.node[task].index());
+            (id, node, start, finish, workflow.need(task), indices(&mapping.waits[task]))
+        };
+        Self {
+            name: workflow.name(),
+            model: if plan.model == Model::Block { "block" } else { "task" },
+            makespan: timing.makespan,
+            lower_bound: plan.lower_bound,
+            verdict: Diagnosis::of(workflow, cluster, plan).verdict(cluster),
+            warnings: &plan.warnings,
+            critical_path: indices(&plan.critical_path),
+            nodes: usage.iter_enumerated().map(node).collect(),
+            tasks: workflow.dag().tasks().map(task).collect(),
+            status: None,
+            states: Vec::new(),
+        }
+    }
+
+    pub fn with_progress(self, status: String, states: PerTask<&'static str>) -> Self {
+        Self { status: Some(status), states: states.raw, ..self }
+    }
+
+    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let data = serde_json::to_string(self)?.replace('<', "\\u003c");
+        // The data goes in last, so that a name is never taken for a placeholder.
+        let page = PAGE.replace("/*style*/", STYLE).replace("/*script*/", SCRIPT);
+        out.write_all(page.replacen("/*data*/", &data, 1).as_bytes())
+    }
+}
+
+/// A page that links to each workflow: `(address, name, status)`.
+pub fn index(workflows: impl Iterator<Item = (String, String, String)>) -> String {
+    let row = |(address, name, status): (String, String, String)| {
+        let [address, name, status] = [address, name, status].map(|text| escape(&text));
+        format!("<tr><td><a href=\"{address}\">{name}</a></td><td>{status}</td></tr>\n")
+    };
+    let rows: String = workflows.map(row).collect();
+    let rows =
+        if rows.is_empty() { "<tr><td>No workflow has been submitted.</td></tr>" } else { &rows };
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>dagstow</title>\
+         <style>{STYLE}</style><h1>Workflows</h1>\n<table>{rows}</table></html>\n"
+    )
+}
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+/// Microseconds keep the page small.
+fn rounded(seconds: f64) -> f64 {
+    (seconds * 1e6).round() / 1e6
+}
