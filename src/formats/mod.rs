@@ -10,6 +10,7 @@ pub mod kubernetes;
 mod native;
 mod nextflow;
 pub mod output;
+pub mod slurm;
 mod table;
 #[cfg(test)]
 mod testing;
@@ -137,14 +138,19 @@ fn cluster_from_text(
     import: &Import,
     warnings: &mut Vec<String>,
 ) -> Result<proto::Cluster, FormatError> {
-    if Syntax::of(text) == Syntax::Yaml
-        && let Some(cluster) = cluster_csv::read(text, warnings)?
-    {
-        return Ok(cluster);
+    if Syntax::of(text) == Syntax::Yaml {
+        if let Some(cluster) = cluster_csv::read(text, warnings)? {
+            return Ok(cluster);
+        }
+        if let Some(inventory) = slurm::read_text(text, warnings)? {
+            return inventory.cluster(&import.speeds, warnings);
+        }
     }
     let documents = Documents::scan(text)?;
     if documents.has_key("kind") || documents.has_key("items") {
         kubernetes::read_nodes(documents.values()?, &import.speeds, warnings)
+    } else if slurm::json::is_slurm(&documents, text) {
+        slurm::json::read(&documents)?.cluster(&import.speeds, warnings)
     } else if documents.has_key("nodes") {
         native::read_cluster(&documents)
     } else {

@@ -29,6 +29,8 @@ pub enum Output {
     Dot,
     /// A self-contained page with a Gantt chart
     Html,
+    /// A bash script that submits the plan to Slurm
+    Slurm,
 }
 
 /// A plan and what it was made for.
@@ -58,6 +60,7 @@ impl Planned<'_> {
             Output::Csv => csv::write(self, out)?,
             Output::Affinity => affinity::write(self, out)?,
             Output::Dot => dot::write(self, out)?,
+            Output::Slurm => return super::slurm::script::write(self, out),
             Output::Html => html::Page::of_plan(self).write(out)?,
         }
         Ok(Vec::new())

@@ -1,0 +1,27 @@
+//! The labels that stand for a node's partitions and features.
+
+use crate::model::{Constraints, Node};
+
+/// Every node of Slurm has this label.
+pub const NODE: &str = "slurm/node";
+/// Followed by the name of a partition that the node is in.
+pub const PARTITION: &str = "slurm/partition.";
+/// Followed by one of the node's features.
+pub const FEATURE: &str = "slurm/feature.";
+/// The value of the labels above.
+pub const YES: &str = "true";
+/// Its value is the cluster's default partition, if the node is in that.
+pub const DEFAULT_PARTITION: &str = "slurm/default-partition";
+
+/// The partition for a job on `node`: one that its tasks select, and the default if there is a choice.
+pub fn partition<'n>(node: &'n Node, wishes: &[&Constraints]) -> Option<&'n str> {
+    let default = node.labels.get(DEFAULT_PARTITION).map(String::as_str);
+    let all = node.labels.keys().filter_map(|key| key.strip_prefix(PARTITION));
+    let mut candidates = default.into_iter().chain(all);
+    let suffices = |&partition: &&str| {
+        let mut only = node.clone();
+        only.labels.retain(|key, _| key.strip_prefix(PARTITION).is_none_or(|own| own == partition));
+        wishes.iter().all(|wish| wish.select(&only))
+    };
+    candidates.clone().find(suffices).or_else(|| candidates.next())
+}

@@ -1,0 +1,33 @@
+//! What Slurm says about its nodes, and what it is told about jobs.
+
+mod hostlist;
+pub mod inventory;
+pub mod job;
+pub mod json;
+pub mod labels;
+pub mod scontrol;
+pub mod script;
+mod sinfo;
+mod state;
+#[cfg(test)]
+mod tests;
+
+use super::FormatError;
+use inventory::Inventory;
+
+/// How many lines of prompts and dates may come before the output itself.
+const PREAMBLE_LINES: usize = 20;
+
+/// Returns `None` unless the text is the plain output of `scontrol show nodes` or of `sinfo`.
+pub fn read_text(text: &str, warnings: &mut Vec<String>) -> Result<Option<Inventory>, FormatError> {
+    match scontrol::read(text)? {
+        Some(inventory) => Ok(Some(inventory)),
+        None => sinfo::read(text, warnings),
+    }
+}
+
+/// The items of `a,b`, where Slurm has several ways of saying that there are none.
+fn list(text: &str) -> impl Iterator<Item = String> {
+    let is_item = |item: &&str| !matches!(*item, "" | "(null)" | "N/A" | "n/a");
+    text.split(',').filter(is_item).map(str::to_owned)
+}
