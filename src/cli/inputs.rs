@@ -48,7 +48,7 @@ pub fn load(path: &Path) -> Result<Source, Failure> {
 #[command(next_help_heading = "Input")]
 pub struct WorkflowArgs {
     /// dagstow's JSON or YAML, WfFormat, Argo, Nextflow's graph or DOT; `-` is standard input
-    #[arg(help_heading = "Arguments")]
+    #[arg(help_heading = None)]
     workflow: PathBuf,
     /// Where the data on edges lives [default: as the file says; disk for other tools' formats]
     #[arg(long, value_enum)]

@@ -10,6 +10,7 @@ mod plan;
 mod remote;
 mod serve;
 mod settings;
+mod simulate;
 
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::path::PathBuf;
@@ -39,6 +40,8 @@ enum Command {
     Check(check::Args),
     /// Say why a task is on its node and not on another
     Explain(explain::Args),
+    /// Replay a workflow with wrong estimates and failing nodes, beside a blind dispatcher
+    Simulate(simulate::Args),
     /// Write a seeded workflow or one of the paper's clusters
     #[command(subcommand)]
     Generate(generate::Command),
@@ -64,6 +67,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Plan(args) => args.run(),
         Command::Check(args) => args.run(),
         Command::Explain(args) => args.run(),
+        Command::Simulate(args) => args.run(),
         Command::Generate(command) => command.run(),
         Command::Serve(args) => args.run(),
         Command::Remote(command) => block_on(command.run()),

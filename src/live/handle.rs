@@ -161,6 +161,11 @@ impl Live {
         self.write_and_plan(|engine, now| engine.report(name, reports, now))
     }
 
+    /// Like [`Self::report`], but leaves the planning to [`Self::work`].
+    pub fn report_lazily(&self, name: &str, reports: &[Report]) -> Result<Receipt, LiveError> {
+        self.write(&mut self.lock(), |engine, now| engine.report(name, reports, now))
+    }
+
     /// Frees the workflow's room at once. Returns whether it existed.
     pub fn delete(&self, name: &str) -> Result<bool, LiveError> {
         self.write(&mut self.lock(), |engine, _| Ok(engine.delete(name)))

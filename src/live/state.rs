@@ -245,7 +245,7 @@ impl Run {
         self.spec.submission.options.effective_model()
     }
 
-    pub(super) fn find(&self, id: &str) -> Result<TaskId, LiveError> {
+    pub fn find(&self, id: &str) -> Result<TaskId, LiveError> {
         self.spec.find(id).ok_or_else(|| LiveError::UnknownTask {
             workflow: self.workflow().name().to_owned(),
             task: id.to_owned(),

@@ -210,6 +210,21 @@ impl Run {
         self.rows[task].state
     }
 
+    pub fn submitted_at(&self) -> f64 {
+        self.head.submitted_at
+    }
+
+    pub fn placement(&self, task: TaskId) -> Placement {
+        self.describe(task, &self.rows[task])
+    }
+
+    /// Whether this attempt of the task has never been asked for, and is not released unless it is.
+    pub fn awaits_request(&self, task: TaskId) -> bool {
+        let row = &self.rows[task];
+        let is_unasked = self.head.pace == Pace::Plan || (row.dormant && row.leased_at.is_none());
+        row.state == TaskState::Pending && is_unasked
+    }
+
     pub fn phase(&self) -> Phase {
         match &self.head {
             head if head.finished_at.is_none() && head.waiting.is_some() => Phase::Waiting,

@@ -100,6 +100,10 @@ impl Workflow {
         &self.name
     }
 
+    pub fn rename(&mut self, name: String) {
+        self.name = name;
+    }
+
     pub fn storage(&self) -> Storage {
         self.storage
     }

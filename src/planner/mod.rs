@@ -31,7 +31,7 @@ pub use control::Control;
 pub use diagnosis::Diagnosis;
 pub use error::PlanError;
 pub use explanation::{Alternative, Explanation};
-pub use load::{UsageStep, usage_over_time};
+pub use load::{UsageStep, node_loads, usage_over_time};
 pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
 pub use verify::Violation;

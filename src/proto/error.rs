@@ -2,7 +2,7 @@ use crate::model::InputError;
 
 /// Why a message does not describe a workflow, a cluster, options or a plan.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub(crate) enum MessageError {
+pub enum MessageError {
     #[error(transparent)]
     Input(#[from] InputError),
     #[error("{owner}: {problem}")]

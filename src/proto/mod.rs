@@ -19,6 +19,13 @@ pub(crate) use error::{MessageError, known};
 pub use generated::*;
 pub(crate) use workflow::{TaskIntake, take_commands};
 
+/// An enum value for people: `out of memory` for `TASK_STATE_OUT_OF_MEMORY`.
+pub(crate) fn enum_word(name: &str) -> String {
+    let prefixes = ["TASK_STATE_", "MOVE_CAUSE_", "PHASE_"];
+    let value = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix));
+    value.unwrap_or(name).to_lowercase().replace('_', " ")
+}
+
 #[allow(missing_docs, clippy::all, clippy::pedantic)]
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/dagstow.v1.rs"));

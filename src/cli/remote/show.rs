@@ -3,19 +3,14 @@
 use std::io::{self, Write};
 
 use crate::formats::output::text::{columns, duration, plain, some_of};
-use crate::proto::{self, Placement, Revision, WorkflowStatus};
-
-/// The last words of an enum value in lower case: `out of memory` for `TASK_STATE_OUT_OF_MEMORY`.
-fn word(name: &str, prefix: &str) -> String {
-    name.trim_start_matches(prefix).to_lowercase().replace('_', " ")
-}
+use crate::proto::{self, Placement, Revision, WorkflowStatus, enum_word};
 
 pub fn phase(status: &WorkflowStatus) -> String {
-    word(status.phase().as_str_name(), "PHASE_")
+    enum_word(status.phase().as_str_name())
 }
 
 pub fn state(placement: &Placement) -> String {
-    word(placement.state().as_str_name(), "TASK_STATE_")
+    enum_word(placement.state().as_str_name())
 }
 
 pub fn workflows<'a>(
@@ -79,7 +74,7 @@ pub fn revisions(revisions: &[Revision], out: &mut impl Write) -> io::Result<()>
     for Revision { workflow, number, reason, moves, .. } in revisions {
         writeln!(out, "{} revision {number}: {}", plain(workflow), plain(reason))?;
         for step in moves.iter().take(SHOWN) {
-            let cause = word(step.cause().as_str_name(), "MOVE_CAUSE_");
+            let cause = enum_word(step.cause().as_str_name());
             writeln!(
                 out,
                 "  {}",

@@ -73,7 +73,7 @@ mod tests {
         let text = r#"// A comment.
             strict DiGraph "g" { rankdir=LR; node [memory=1Ki] edge [bytes=5]
               a [work=90s, cores=2]; "b \"1\"" [Weight="2"; label=<<b>x</b>>]
-              a:out -> {"b \"1\"" c} -> d [size=7] /* no more */
+              a:out -> {"b \"1\"" c} -> d [bytes=7] /* no more */
               subgraph cluster_x { node [memory=9] e } a->e a -> e }"#;
         let read = workflow(text).unwrap().workflow;
         let tasks: Vec<_> = read.tasks().iter().map(|task| (task.work, task.memory)).collect();

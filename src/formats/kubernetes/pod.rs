@@ -10,7 +10,8 @@ use crate::proto;
 #[serde(default, rename_all = "camelCase")]
 pub struct PodSpec {
     pub node_name: String,
-    pub scheduler_name: String,
+    #[serde(deserialize_with = "nullable")]
+    pub scheduling_gates: Vec<Gate>,
     #[serde(deserialize_with = "nullable")]
     containers: Vec<Container>,
     #[serde(deserialize_with = "nullable")]
@@ -19,6 +20,11 @@ pub struct PodSpec {
     resources: Resources,
     #[serde(deserialize_with = "nullable")]
     overhead: Amounts,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct Gate {
+    pub name: String,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]

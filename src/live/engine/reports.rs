@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::live::state::Serial;
-use crate::live::{Cause, LiveError, Move, Name, Outcome, Receipt, Report, TaskState};
+use crate::live::{Cause, LiveError, Move, Name, Outcome, Pace, Receipt, Report, TaskState};
 use crate::model::{TaskId, limits};
 
 /// What a task that claimed next to nothing gets after it was killed for memory.
@@ -173,7 +173,10 @@ impl Engine {
         let run = self.run_mut(serial);
         run.head.deviated |= run.rows[task].state != TaskState::Pending;
         run.head.finished_at = None;
+        let needs_new_pod =
+            run.head.pace == Pace::Requested && run.rows[task].state == TaskState::Running;
         self.change(serial, task, |row| {
+            row.dormant |= needs_new_pod;
             (row.state, row.pinned, row.leased_at) = (TaskState::Pending, false, None);
             row.displaced.get_or_insert(cause);
         });

@@ -26,7 +26,7 @@ pub struct Page<'a> {
     tasks: Vec<TaskRow<'a>>,
     /// Only for a running workflow: how it stands, and each task's state.
     status: Option<String>,
-    states: Vec<&'static str>,
+    states: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -82,7 +82,7 @@ impl<'a> Page<'a> {
         }
     }
 
-    pub fn with_progress(self, status: String, states: PerTask<&'static str>) -> Self {
+    pub fn with_progress(self, status: String, states: PerTask<String>) -> Self {
         Self { status: Some(status), states: states.raw, ..self }
     }
 

@@ -1,0 +1,120 @@
+//! `POST /v1/METHOD` with the request as proto3 JSON. A stream is one JSON object a line.
+
+use std::convert::Infallible;
+use std::io;
+
+use axum::Extension;
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::{Path, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
+use tokio_util::io::StreamReader;
+use tonic::{Request, Status};
+
+use super::Refusal;
+use crate::api::guard::Access;
+use crate::api::service::blocking;
+use crate::api::{ApiError, Service};
+use crate::formats::Source;
+use crate::proto::scheduler_service_server::SchedulerService;
+
+/// Longer requests are parsed off the async threads.
+const SMALL_BYTES: usize = 16 << 10;
+
+pub async fn call(
+    State(service): State<Service>,
+    Path(method): Path<String>,
+    Extension(access): Extension<Access>,
+    body: Body,
+) -> Result<Response, Refusal> {
+    let call = Call { access, body, limit: service.message_bytes };
+    Ok(match method.as_str() {
+        "Plan" => json(service.plan(call.request().await?).await?),
+        "UpdateNodes" => json(service.update_nodes(call.request().await?).await?),
+        "StreamNodes" => lines(service.acknowledge(call.requests())?),
+        "ListNodes" => json(service.list_nodes(call.request().await?).await?),
+        "SubmitWorkflow" => json(service.submit_workflow(call.request().await?).await?),
+        "AddTasks" => json(service.add_tasks(call.request().await?).await?),
+        "GetPlan" => json(service.get_plan(call.request().await?).await?),
+        "GetPlacement" => json(service.get_placement(call.request().await?).await?),
+        "WatchPlan" => lines(service.watch_plan(call.request().await?).await?.into_inner()),
+        "ReportTasks" => json(service.report_tasks(call.request().await?).await?),
+        "ListWorkflows" => json(service.list_workflows(call.request().await?).await?),
+        "DeleteWorkflow" => json(service.delete_workflow(call.request().await?).await?),
+        _ => return Err(Status::not_found(format!("there is no method {method:?}")).into()),
+    })
+}
+
+struct Call {
+    access: Access,
+    body: Body,
+    limit: usize,
+}
+
+impl Call {
+    async fn request<M: DeserializeOwned + Send + 'static>(self) -> Result<Request<M>, Status> {
+        if self.body.size_hint().lower() > self.limit as u64 {
+            return Err(too_large(self.limit));
+        }
+        let bytes =
+            axum::body::to_bytes(self.body, self.limit).await.map_err(|_| too_large(self.limit))?;
+        let message = match bytes.len() {
+            0..SMALL_BYTES => parse(bytes.into())?,
+            _ => blocking(move || parse(bytes.into())).await?,
+        };
+        Ok(self.access.grant(Request::new(message)))
+    }
+
+    fn requests<M: DeserializeOwned>(self) -> Request<BoxStream<'static, Result<M, Status>>> {
+        let reader = StreamReader::new(self.body.into_data_stream().map_err(io::Error::other));
+        let lines = FramedRead::new(reader, LinesCodec::new_with_max_length(self.limit));
+        let message = move |line: Result<String, _>| match line {
+            Ok(line) => Ok(parse(line.into_bytes())?),
+            Err(LinesCodecError::MaxLineLengthExceeded) => Err(too_large(self.limit)),
+            Err(LinesCodecError::Io(error)) => Err(ApiError::request(error.to_string()).into()),
+        };
+        self.access.grant(Request::new(lines.map(message).boxed()))
+    }
+}
+
+fn too_large(limit: usize) -> Status {
+    Status::resource_exhausted(format!(
+        "the request is over the limit of {limit} bytes (--max-message-size)"
+    ))
+}
+
+/// An empty body is an empty message.
+fn parse<M: DeserializeOwned>(bytes: Vec<u8>) -> Result<M, ApiError> {
+    let source = Source::new(
+        "the request",
+        if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes },
+    );
+    serde_json::from_str(&source.text()?).map_err(|error| ApiError::request(error.to_string()))
+}
+
+fn json(reply: tonic::Response<impl Serialize>) -> Response {
+    ([(CONTENT_TYPE, "application/json")], line(reply.get_ref())).into_response()
+}
+
+/// The status has been sent by the time a stream fails, so its last line is the error.
+fn lines<M: Serialize + 'static>(messages: BoxStream<'static, Result<M, Status>>) -> Response {
+    let lines = futures_util::stream::unfold(Some(messages), async |messages| {
+        let mut messages = messages?;
+        Some(match messages.next().await? {
+            Ok(message) => (line(&message), Some(messages)),
+            Err(status) => (line(&Refusal(status).describe().1), None),
+        })
+    });
+    ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines.map(Ok::<_, Infallible>)))
+        .into_response()
+}
+
+fn line(message: &impl Serialize) -> Bytes {
+    let mut line = serde_json::to_vec(message).expect("replies hold only known enum values");
+    line.push(b'\n');
+    line.into()
+}

@@ -1,0 +1,60 @@
+//! `/ui` lists the workflows, and `/ui?workflow=NAME` shows one.
+
+use axum::extract::{Query, State};
+use axum::http::header::{CACHE_CONTROL, X_FRAME_OPTIONS};
+use axum::response::{Html, IntoResponse, Response};
+use tonic::Status;
+
+use super::Refusal;
+use crate::api::service::blocking;
+use crate::api::views::{self, Current};
+use crate::api::{ApiError, Service};
+use crate::formats::output::html::{self, Page};
+use crate::live::{Run, Snapshot, Summary, TaskState};
+use crate::proto::enum_word;
+
+#[derive(serde::Deserialize)]
+pub struct Selection {
+    workflow: Option<String>,
+}
+
+pub async fn show(
+    State(service): State<Service>,
+    Query(selection): Query<Selection>,
+) -> Result<Response, Refusal> {
+    let snapshot = service.live.snapshot();
+    let page = blocking(move || match selection.workflow {
+        Some(name) => workflow(&snapshot, &name),
+        None => Ok(Ok(html::index(snapshot.runs_after("").map(|run| entry(run))).into_bytes())),
+    });
+    let page = page.await?.map_err(|error| Status::internal(error.to_string()))?;
+    Ok(([(CACHE_CONTROL, "no-store"), (X_FRAME_OPTIONS, "DENY")], Html(page)).into_response())
+}
+
+fn workflow(snapshot: &Snapshot, name: &str) -> Result<std::io::Result<Vec<u8>>, ApiError> {
+    let Current { run, view, cluster, plan } = Current::of(snapshot, name)?;
+    let states = run
+        .workflow()
+        .dag()
+        .tasks()
+        .map(|task| enum_word(views::state(run.state(task)).as_str_name()));
+    let page = Page::new(run.workflow(), &cluster, &plan)
+        .with_progress(progress(&view.summary), states.collect());
+    let mut bytes = Vec::new();
+    Ok(page.write(&mut bytes).map(|()| bytes))
+}
+
+fn entry(run: &Run) -> (String, String, String) {
+    let summary = run.summary();
+    let name: String = form_urlencoded::byte_serialize(summary.name.as_bytes()).collect();
+    (format!("?workflow={name}"), summary.name.clone(), progress(&summary))
+}
+
+fn progress(summary: &Summary) -> String {
+    let phase = enum_word(views::phase(summary.phase).as_str_name());
+    let ended = TaskState::ALL.into_iter().filter(|state| state.is_over());
+    let ended: usize = ended.map(|state| summary.counts[state as usize]).sum();
+    let reason = summary.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+    let total: usize = summary.counts.iter().sum();
+    format!("{ended} of {total} tasks ended, revision {}, {phase}{reason}", summary.revision)
+}

@@ -1,7 +1,0 @@
-#[derive(clap::Args)]
-pub struct Args {}
-impl Args {
-    pub fn run(self) -> Result<(), super::Failure> {
-        Ok(())
-    }
-}

@@ -1,0 +1,181 @@
+use std::path::PathBuf;
+
+use crate::api::transport::{Address, TlsFiles};
+use crate::api::{self, Limits};
+use crate::cli::inputs::{NodeDefaults, TaskDefaults};
+use crate::formats::{Import, units};
+use crate::{kubernetes, live};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to serve gRPC: HOST:PORT or unix:PATH
+    #[arg(long, value_name = "ADDRESS", default_value = api::DEFAULT_GRPC_ADDR)]
+    pub grpc_addr: Address,
+    /// Where to serve JSON, the extender, pages, probes and metrics [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    pub http_addr: Option<Address>,
+    /// Where to keep the state [default: in memory, and lost at exit]
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    /// How long calls under way may take after SIGTERM
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = seconds)]
+    pub drain_timeout: f64,
+    #[command(flatten)]
+    task_defaults: TaskDefaults,
+    #[command(flatten)]
+    node_defaults: NodeDefaults,
+    #[command(flatten)]
+    pub security: Security,
+    #[command(flatten)]
+    scheduling: Scheduling,
+    #[command(flatten)]
+    kubernetes: Kubernetes,
+    #[command(flatten)]
+    limits: LimitArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct Security {
+    /// Bearer tokens, one a line, each followed by read-only or read-write
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// The certificate chain for TLS on both ports
+    #[arg(long, value_name = "PEM", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "PEM", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Demand a client certificate from this authority
+    #[arg(long, value_name = "PEM", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Allow an address beyond loopback with neither TLS nor tokens
+    #[arg(long)]
+    pub allow_insecure: bool,
+}
+
+impl Security {
+    pub fn tls_files(&self) -> Option<TlsFiles> {
+        let (certificate, key) = self.tls_cert.clone().zip(self.tls_key.clone())?;
+        Some(TlsFiles { certificate, key, client_ca: self.tls_client_ca.clone() })
+    }
+
+    pub fn authenticates(&self) -> bool {
+        self.token_file.is_some() || self.tls_client_ca.is_some()
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Scheduling")]
+struct Scheduling {
+    /// The share of its remaining time that a workflow must gain before it moves to a new node
+    #[arg(long, value_name = "SHARE", default_value_t = live().min_gain, value_parser = share)]
+    min_gain: f64,
+    /// Multiplies the memory of a task that was killed for lack of it
+    #[arg(long, value_name = "FACTOR", default_value_t = live().memory_factor, value_parser = factor)]
+    memory_factor: f64,
+    /// Changes that break no plan are gathered for this long
+    #[arg(long, value_name = "TIME", default_value_t = live().coalesce_seconds, value_parser = seconds)]
+    coalesce: f64,
+    /// A node that returns within this time is avoided until it has stayed as long
+    #[arg(long, value_name = "TIME", default_value_t = live().flap_seconds, value_parser = seconds)]
+    flap_window: f64,
+    /// A released task that has not started by then can lose its room
+    #[arg(long, value_name = "TIME", default_value_t = live().lease_seconds, value_parser = seconds)]
+    lease: f64,
+    /// How long a finished workflow is kept
+    #[arg(long, value_name = "TIME", default_value_t = live().retention_seconds, value_parser = seconds)]
+    retention: f64,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Kubernetes")]
+struct Kubernetes {
+    /// Watch the cluster's nodes and pods, as the pod's service account or by KUBECONFIG
+    #[arg(long)]
+    kubernetes: bool,
+    /// Only score nodes, and never hold a pod back
+    #[arg(long)]
+    advisory: bool,
+    /// Take on Argo Workflows with the label dagstow/schedule=true
+    #[arg(long, requires = "kubernetes")]
+    argo: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitArgs {
+    /// For one request
+    #[arg(long, value_name = "SIZE", default_value = "64Mi", value_parser = units::bytes)]
+    max_message_size: u64,
+    /// Kept at once, finished ones included
+    #[arg(long, value_name = "N", default_value_t = live().max_workflows)]
+    max_workflows: usize,
+    /// In all workflows together
+    #[arg(long, value_name = "N", default_value_t = live().max_tasks)]
+    max_tasks: usize,
+    /// Open WatchPlan calls
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    max_watchers: usize,
+    /// Plan calls at once; as many submitted workflows may await their first plan
+    #[arg(long, value_name = "N", default_value_t = live().max_unplanned)]
+    max_concurrent_plans: usize,
+}
+
+impl Args {
+    pub fn import(&self) -> Import {
+        let import = self.node_defaults.import();
+        Import { defaults: self.task_defaults.apply(import.defaults), ..import }
+    }
+
+    /// The bandwidth that the inventory starts with, if one is set.
+    pub fn bandwidth(&self) -> Option<f64> {
+        self.node_defaults.default_bandwidth
+    }
+
+    pub fn live(&self) -> live::Settings {
+        let Self { scheduling, limits, .. } = self;
+        live::Settings {
+            min_gain: scheduling.min_gain,
+            memory_factor: scheduling.memory_factor,
+            coalesce_seconds: scheduling.coalesce,
+            flap_seconds: scheduling.flap_window,
+            lease_seconds: scheduling.lease,
+            retention_seconds: scheduling.retention,
+            max_workflows: limits.max_workflows,
+            max_tasks: limits.max_tasks,
+            max_unplanned: limits.max_concurrent_plans,
+            ..live()
+        }
+    }
+
+    pub fn limits(&self) -> Limits {
+        Limits {
+            message_bytes: self.limits.max_message_size.try_into().unwrap_or(usize::MAX),
+            concurrent_plans: self.limits.max_concurrent_plans,
+            watchers: self.limits.max_watchers,
+        }
+    }
+
+    pub fn kubernetes(&self) -> kubernetes::Settings {
+        let Kubernetes { kubernetes, advisory, argo } = self.kubernetes;
+        kubernetes::Settings { watch: kubernetes, advisory, argo, import: self.import() }
+    }
+}
+
+fn live() -> live::Settings {
+    live::Settings::default()
+}
+
+fn seconds(text: &str) -> Result<f64, String> {
+    let seconds = units::seconds(text).map_err(|error| error.to_string())?;
+    if seconds <= 1e9 { Ok(seconds) } else { Err("it is more than 30 years".to_owned()) }
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    units::number(text).ok().filter(|&share| share <= 1.0).ok_or("it must be from 0 to 1")
+}
+
+fn factor(text: &str) -> Result<f64, &'static str> {
+    units::number(text).ok().filter(|&factor| factor >= 1.0).ok_or("it must be at least 1")
+}
