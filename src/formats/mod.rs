@@ -2,6 +2,7 @@
 //!
 //! [`read_workflow`] and [`read_cluster`] tell formats apart by their content.
 
+pub mod argo;
 mod cluster_csv;
 mod document;
 mod dot;
@@ -23,6 +24,7 @@ pub use native::{read_fragment, read_plan};
 pub use text::Source;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use self::document::{Documents, Syntax};
 use crate::model::{Cluster, Storage, Workflow};
@@ -52,6 +54,8 @@ pub struct Imported {
     pub commands: Vec<String>,
     /// What had to be assumed or left out.
     pub warnings: Vec<String>,
+    /// Set if the file was an Argo Workflow.
+    pub argo: Option<Arc<argo::Manifest>>,
 }
 
 impl Imported {
@@ -66,7 +70,7 @@ impl Imported {
         }
         let commands = proto::take_commands(&mut message.tasks);
         let workflow = message.into_model(&import.defaults, &mut warnings)?;
-        Ok(Self { workflow, commands, warnings })
+        Ok(Self { workflow, commands, warnings, argo: None })
     }
 
     /// The workflow with its commands, and every default filled in.
@@ -99,6 +103,10 @@ pub fn read_workflow(source: &Source, import: &Import) -> Result<Imported, FileE
         wfformat::read(&documents, import)
     } else if documents.has_key("tasks") {
         native::read_workflow(&documents, import)
+    } else if documents.has_key("kind") || documents.has_key("apiversion") {
+        drop(documents);
+        let read = argo::parse(&text).and_then(|documents| argo::read(documents, import));
+        return read.map_err(|error| source.blame(error));
     } else {
         Err(FormatError::Unrecognised(
             "a workflow: dagstow's JSON or YAML with `tasks`, WfFormat, Argo or DOT",

@@ -17,7 +17,7 @@ mod workflow;
 pub(crate) use defaults::{Defaults, counted};
 pub(crate) use error::{MessageError, known};
 pub use generated::*;
-pub(crate) use workflow::{TaskIntake, take_commands};
+pub(crate) use workflow::{TaskIntake, take_commands, wire_cores};
 
 /// An enum value for people: `out of memory` for `TASK_STATE_OUT_OF_MEMORY`.
 pub(crate) fn enum_word(name: &str) -> String {

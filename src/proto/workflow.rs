@@ -6,7 +6,9 @@ use super::{Defaults, Edge, MessageError, Storage, Task, Workflow, constraints, 
 use crate::model::{self, Constraints, Cores, DisplayBytes};
 
 /// On the wire 0 cores means one, so none at all is written as a value that rounds down to none.
-const NO_CORES: f64 = 1e-10;
+pub(crate) fn wire_cores(cores: Cores) -> f64 {
+    cores.get().max(1e-10)
+}
 
 /// Turns task messages into tasks, and counts the defaults that this takes.
 pub(crate) struct TaskIntake {
@@ -119,7 +121,7 @@ impl From<&model::Task> for Task {
             id: task.id.clone(),
             work: Some(task.work),
             memory_bytes: Some(task.memory as i64),
-            cores: task.cores.get().max(NO_CORES),
+            cores: wire_cores(task.cores),
             node_selector: constraints.selector.clone(),
             node_selector_terms: constraints.terms.iter().map(Into::into).collect(),
             tolerations: constraints.tolerations.iter().map(Into::into).collect(),

@@ -32,7 +32,7 @@ pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatEr
     let edges = file.edges.iter().zip(sizes);
     let edges = edges.map(|(Loose(edge), size)| (&edge.from.0, &edge.to.0, size as u64));
     let workflow = model::Workflow::new(file.name, storage, tasks, edges)?;
-    Ok(Imported { workflow, commands, warnings })
+    Ok(Imported { workflow, commands, warnings, argo: None })
 }
 
 pub fn read_message(documents: &Documents) -> Result<proto::Workflow, FormatError> {

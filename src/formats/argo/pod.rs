@@ -1,0 +1,242 @@
+//! What the pod of a template asks of a node.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::json::{children, is_set, list, merge, text};
+use super::scope::{is_all_known, is_known};
+use super::yaml;
+use crate::formats::kubernetes::{PodSpec, Requests, Toleration};
+use crate::formats::units::{self, UnitError};
+use crate::model::{Cores, Term};
+use crate::proto;
+
+/// Where an affinity keeps what a node must match.
+pub const TERMS: [&str; 3] =
+    ["nodeAffinity", "requiredDuringSchedulingIgnoredDuringExecution", "nodeSelectorTerms"];
+const RUNTIME: &str = "dagstow/runtime";
+const MEMORY: &str = "dagstow/memory";
+const OUTPUT_SIZE: &str = "dagstow/output-size";
+
+#[derive(Debug)]
+pub struct Pod {
+    /// Without an id.
+    pub task: proto::Task,
+    pub output_bytes: u64,
+    /// Where a `podSpecPatch` has the last word on affinity: the template's patch, with the
+    /// affinity that results.
+    pub patch: Option<Value>,
+}
+
+/// Why a pod cannot be planned.
+pub enum Refusal {
+    /// Completes "left to the cluster, because".
+    Left(&'static str),
+    Invalid(String),
+}
+
+impl From<UnitError> for Refusal {
+    fn from(error: UnitError) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+/// A pod's template, the `dag` or `steps` template around it, and the workflow's spec.
+#[derive(Clone, Copy)]
+pub struct Levels<'a>(pub [&'a Value; 3]);
+
+impl<'a> Levels<'a> {
+    /// The first level that sets a field wins, unmerged. Even an empty affinity counts as set.
+    pub fn first(self, key: &str) -> &'a Value {
+        let counts = |value: &&Value| is_set(value) || (key == "affinity" && value.is_object());
+        self.0.into_iter().map(|level| &level[key]).find(counts).unwrap_or(&Value::Null)
+    }
+
+    /// All that [`Pod::new`] depends on, with its tags still to be filled.
+    pub fn excerpt(self) -> Value {
+        let [template, _, spec] = self.0;
+        let own = |key| Self([template, &Value::Null, spec]).first(key);
+        let sized = |name: &Value, container: &Value| json!({"name": name, "resources": container["resources"], "restartPolicy": container["restartPolicy"]});
+        let named = |container: &Value| sized(&container["name"], container);
+        let main = &template[if template["script"].is_null() { "container" } else { "script" }];
+        let mut containers: Vec<_> =
+            list(&template["containerSet"]["containers"]).iter().map(named).collect();
+        if containers.is_empty() {
+            containers.push(sized(&"main".into(), main));
+        }
+        containers.extend(list(&template["sidecars"]).iter().map(named));
+        let annotations = &template["metadata"]["annotations"];
+        json!({
+            "spec": {
+                "containers": containers,
+                "initContainers": list(&template["initContainers"]).iter().map(named).collect::<Value>(),
+                "resources": own("podResources"),
+                "nodeSelector": self.first("nodeSelector"),
+                "affinity": self.first("affinity"),
+                "tolerations": self.first("tolerations"),
+            },
+            "patches": [spec["podSpecPatch"], template["podSpecPatch"]],
+            "daemon": template["daemon"],
+            "retriesElsewhere": !own("retryStrategy")["affinity"]["nodeAntiAffinity"].is_null(),
+            RUNTIME: annotations[RUNTIME],
+            MEMORY: annotations[MEMORY],
+            OUTPUT_SIZE: annotations[OUTPUT_SIZE],
+        })
+    }
+}
+
+impl Pod {
+    /// Reads a filled [`Levels::excerpt`].
+    pub fn new(excerpt: &Value) -> Result<Self, Refusal> {
+        if excerpt["daemon"] == true {
+            return Err(Refusal::Left("a daemon keeps its memory while the tasks after it run"));
+        }
+        if excerpt["retriesElsewhere"] == true {
+            return Err(Refusal::Left("retries must move to another node"));
+        }
+        let patches = [read_patch(&excerpt["patches"][0])?, read_patch(&excerpt["patches"][1])?];
+        let mut spec = excerpt["spec"].clone();
+        patches.iter().for_each(|patch| merge(&mut spec, patch));
+        let mut task = constraints(&spec)?;
+        let stated = annotation(excerpt, MEMORY, units::bytes)?;
+        let Requests { memory, cores } = requests(&spec, stated.is_some())?;
+        task.memory_bytes = memory.max(stated).map(|bytes| bytes as i64);
+        task.cores = proto::wire_cores(cores.unwrap_or(Cores::ONE));
+        task.work = annotation(excerpt, RUNTIME, units::seconds)?;
+        let output_bytes = annotation(excerpt, OUTPUT_SIZE, units::bytes)?.unwrap_or(0);
+        let sets_affinity = patches.iter().any(|patch| patch.get("affinity").is_some());
+        let [_, mut patch] = patches;
+        patch["affinity"] = spec["affinity"].take();
+        if sets_affinity && !is_all_known(&patch) {
+            return Err(UNKNOWN_PATCH);
+        }
+        Ok(Self { task, output_bytes, patch: sets_affinity.then_some(patch) })
+    }
+}
+
+const UNKNOWN_PATCH: Refusal = Refusal::Left("the podSpecPatch is only known at run time");
+
+fn read_patch(patch: &Value) -> Result<Value, Refusal> {
+    let source = text(patch);
+    if source.trim().is_empty() {
+        return Ok(json!({}));
+    }
+    // A tag where a list, a map or a key belongs could hide anything.
+    let is_whole = |patch: &Value| {
+        let parts = ["containers", "initContainers"].map(|key| &patch[key]);
+        let is_container = |part: &Value| part.is_object() && is_all_known(&part["name"]);
+        patch.as_object().is_some_and(|fields| fields.keys().all(|key| is_known(key)))
+            && parts.iter().all(|part| !part.is_string() && list(part).iter().all(is_container))
+    };
+    match yaml::parse(&source).map(|documents| documents.into_iter().next().unwrap_or(json!({}))) {
+        Ok(patch) if is_whole(&patch) => Ok(patch),
+        _ if !is_known(&source) => Err(UNKNOWN_PATCH),
+        Ok(_) => Err(Refusal::Invalid("podSpecPatch is not part of a pod's spec".to_owned())),
+        Err(error) => Err(Refusal::Invalid(format!("podSpecPatch: {error}"))),
+    }
+}
+
+/// `None` if it is missing, or not yet known.
+fn annotation<T>(
+    excerpt: &Value,
+    key: &str,
+    parse: fn(&str) -> Result<T, UnitError>,
+) -> Result<Option<T>, Refusal> {
+    let value = text(&excerpt[key]);
+    let parsed = (!value.is_empty() && is_known(&value)).then(|| parse(&value));
+    parsed.transpose().map_err(|error| Refusal::Invalid(format!("{key}: {error}")))
+}
+
+fn requests(spec: &Value, is_memory_stated: bool) -> Result<Requests, Refusal> {
+    let only_sizes = |key: &str| -> Value {
+        let sizes = |container: &Value| json!({"resources": container["resources"], "restartPolicy": container["restartPolicy"]});
+        list(&spec[key]).iter().map(sizes).collect()
+    };
+    let mut sizes = json!({
+        "containers": only_sizes("containers"),
+        "initContainers": only_sizes("initContainers"),
+        "resources": spec["resources"],
+        "overhead": spec["overhead"],
+    });
+    drop_unneeded(&mut sizes, is_memory_stated);
+    if !is_all_known(&sizes) {
+        return Err(Refusal::Left("the requests are only known at run time"));
+    }
+    Ok(typed::<PodSpec>(&sizes, "resources")?.requests()?)
+}
+
+/// Drops the amounts that may stay unknown: other resources, limits that have a request, and
+/// memory that an annotation states.
+fn drop_unneeded(value: &mut Value, is_memory_stated: bool) {
+    let requested = ["memory", "cpu"].map(|key| !value["requests"][key].is_null());
+    for (part, covered) in [("requests", [false; 2]), ("limits", requested)] {
+        if let Some(amounts) = value.get_mut(part).and_then(Value::as_object_mut) {
+            amounts.retain(|key, amount| match key.as_str() {
+                "memory" => !covered[0] && (is_all_known(amount) || !is_memory_stated),
+                "cpu" => !covered[1],
+                _ => !is_known(key),
+            });
+        }
+    }
+    children(value).for_each(|child| drop_unneeded(child, is_memory_stated));
+}
+
+/// A task with nothing but the nodes that it may use.
+fn constraints(spec: &Value) -> Result<proto::Task, Refusal> {
+    let affinity = &spec["affinity"];
+    if ["podAffinity", "podAntiAffinity"].iter().any(|&kind| is_set(&affinity[kind][TERMS[1]])) {
+        return Err(Refusal::Left("the node depends on where other pods run"));
+    }
+    // Stops early at a tag that stands for a whole map.
+    let terms =
+        TERMS.iter().fold(affinity, |part, &key| if part.is_string() { part } else { &part[key] });
+    let (selector, tolerations) = (&spec["nodeSelector"], &spec["tolerations"]);
+    if ![terms, selector, tolerations, &spec["nodeName"]].into_iter().all(is_all_known) {
+        return Err(Refusal::Left("the allowed nodes are only known at run time"));
+    }
+    let mut terms = terms.clone();
+    if is_set(&spec["nodeName"]) {
+        require_node(&mut terms, &text(&spec["nodeName"]));
+    }
+    let tolerations = list(tolerations).iter().map(|toleration| {
+        let mut toleration = toleration.clone();
+        super::json::remove(&mut toleration, "tolerationSeconds");
+        typed::<Toleration>(&as_text(toleration), "tolerations").map(Into::into)
+    });
+    Ok(proto::Task {
+        node_selector: typed(&as_text(selector.clone()), "nodeSelector")?,
+        node_selector_terms: typed(&as_text(terms), "affinity")?,
+        tolerations: tolerations.collect::<Result<_, _>>()?,
+        ..proto::Task::default()
+    })
+}
+
+/// Narrows `terms` to one node. Terms are alternatives, so each of them gets the rule.
+pub fn require_node(terms: &mut Value, node: &str) {
+    let rule = json!({"key": Term::NAME_FIELD, "operator": "In", "values": [node]});
+    if list(terms).is_empty() {
+        *terms = json!([{"matchFields": [rule]}]);
+        return;
+    }
+    // An empty term matches no node, and must stay that way.
+    let has_rules =
+        |term: &&mut Value| is_set(&term["matchExpressions"]) || is_set(&term["matchFields"]);
+    for term in children(terms).filter(has_rules) {
+        let others = list(&term["matchFields"]).iter().filter(|&other| *other != rule);
+        term["matchFields"] = others.chain([&rule]).cloned().collect();
+    }
+}
+
+/// Argo reads `gpus: 2` and `ssd: true` into string fields without complaint.
+fn as_text(mut value: Value) -> Value {
+    if value.is_boolean() || value.is_number() {
+        return value.to_string().into();
+    }
+    children(&mut value).for_each(|child| *child = as_text(child.take()));
+    value
+}
+
+fn typed<T: for<'de> Deserialize<'de> + Default>(value: &Value, what: &str) -> Result<T, Refusal> {
+    let read = Option::<T>::deserialize(value).map(Option::unwrap_or_default);
+    read.map_err(|error| Refusal::Invalid(format!("{what}: {error}")))
+}

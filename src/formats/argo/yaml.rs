@@ -1,0 +1,121 @@
+//! YAML as Argo reads it, which is Go's dialect of YAML 1.1: `no` is false and `010` is eight.
+
+use std::collections::HashMap;
+
+use serde_json::{Map, Value};
+use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
+
+use super::json::{list, text};
+use crate::formats::FormatError;
+use crate::formats::document::Documents;
+
+/// Every document of JSON or YAML text.
+pub fn parse(source: &str) -> Result<Vec<Value>, FormatError> {
+    if let Ok(document) = serde_json::from_str(source) {
+        return Ok(vec![document]);
+    }
+    // This bounds the depth and what aliases expand to.
+    Documents::scan(source)?;
+    let mut tree = Tree::default();
+    for event in Parser::new_from_str(source) {
+        tree.take(event.map_err(|error| FormatError::syntax("YAML", error))?.0);
+    }
+    tree.values.retain(|document| !document.is_null());
+    Ok(tree.values)
+}
+
+#[derive(Default)]
+struct Tree {
+    /// The finished documents, then the children of every open collection.
+    values: Vec<Value>,
+    /// The anchor of each open collection, and where its children start.
+    open: Vec<(Option<usize>, usize)>,
+    anchors: HashMap<usize, Value>,
+}
+
+impl Tree {
+    fn take(&mut self, event: Event) {
+        let (anchor, value) = match &event {
+            Event::SequenceStart { .. } | Event::MappingStart { .. } => {
+                return self.open.push((event.anchor_id(), self.values.len()));
+            }
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
+                let Some((anchor, start)) = self.open.pop() else { return };
+                let children = self.values.split_off(start);
+                let is_list = matches!(event, Event::SequenceEnd { .. });
+                (anchor, if is_list { children.into() } else { mapping(children) })
+            }
+            Event::Alias { anchor_id, .. } => {
+                (None, self.anchors.get(anchor_id).cloned().unwrap_or_default())
+            }
+            Event::Scalar { value, style, tag, .. } => {
+                let is_text = match tag.as_ref().and_then(|tag| tag.core_suffix()) {
+                    Some(tag) => tag == "str",
+                    None => !matches!(style, ScalarStyle::Plain { .. }),
+                };
+                (event.anchor_id(), if is_text { value.as_ref().into() } else { resolve(value) })
+            }
+            _ => return,
+        };
+        if let Some(anchor) = anchor {
+            self.anchors.insert(anchor, value.clone());
+        }
+        self.values.push(value);
+    }
+}
+
+/// In Go, `<<` also overrides the keys before it.
+fn mapping(keys_and_values: Vec<Value>) -> Value {
+    let (mut fields, mut children) = (Map::new(), keys_and_values.into_iter());
+    while let Some((key, value)) = children.next().zip(children.next()) {
+        if key == "<<" && (value.is_object() || value.is_array()) {
+            let sources = list(&value).iter().rev().chain([&value]);
+            fields.extend(sources.filter_map(Value::as_object).flat_map(Map::clone));
+        } else {
+            fields.insert(text(&key).into_owned(), value);
+        }
+    }
+    fields.into()
+}
+
+fn resolve(plain: &str) -> Value {
+    match plain {
+        "" | "~" | "null" | "Null" | "NULL" => Value::Null,
+        "y" | "Y" | "yes" | "Yes" | "YES" | "on" | "On" | "ON" | "true" | "True" | "TRUE" => {
+            true.into()
+        }
+        "n" | "N" | "no" | "No" | "NO" | "off" | "Off" | "OFF" | "false" | "False" | "FALSE" => {
+            false.into()
+        }
+        _ => number(plain).unwrap_or_else(|| plain.into()),
+    }
+}
+
+fn number(plain: &str) -> Option<Value> {
+    if !plain.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) {
+        return None;
+    }
+    let digits = plain.replace('_', "").to_ascii_lowercase();
+    integer(&digits).or_else(|| {
+        let real = digits.parse::<f64>().ok().filter(|real| real.is_finite())?;
+        // Go hands YAML on as JSON, where it writes 2.0 as 2.
+        Some(if real.fract() == 0.0 && real.abs() < 1e18 {
+            (real as i64).into()
+        } else {
+            real.into()
+        })
+    })
+}
+
+fn integer(signed: &str) -> Option<Value> {
+    let unsigned = signed.strip_prefix(['+', '-']).unwrap_or(signed);
+    let prefixed = |(prefix, radix)| Some((unsigned.strip_prefix(prefix)?, radix));
+    let prefixes = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8), ("", 10)];
+    let (digits, radix) = prefixes.into_iter().find_map(prefixed)?;
+    let size = u64::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'))?;
+    if signed.starts_with('-') {
+        0_i64.checked_sub_unsigned(size).map(Into::into)
+    } else {
+        Some(size.into())
+    }
+}
