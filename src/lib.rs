@@ -28,6 +28,7 @@ mod model;
 mod planner;
 pub mod proto;
 mod simulate;
+mod slurm;
 
 use api::{ApiError, planning};
 use formats::Import;

@@ -11,6 +11,7 @@ mod remote;
 mod serve;
 mod settings;
 mod simulate;
+mod slurm;
 
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::path::PathBuf;
@@ -49,6 +50,9 @@ enum Command {
     Serve(Box<serve::Args>),
     #[command(flatten)]
     Remote(remote::Command),
+    /// Drive a Slurm cluster
+    #[command(subcommand)]
+    Slurm(slurm::Command),
     /// Write a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -71,6 +75,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Generate(command) => command.run(),
         Command::Serve(args) => args.run(),
         Command::Remote(command) => block_on(command.run()),
+        Command::Slurm(command) => block_on(command.run()),
         Command::Completions { shell } => {
             // The generator would panic on a closed pipe.
             let mut script = Vec::new();

@@ -14,7 +14,7 @@ pub mod output;
 pub mod slurm;
 mod table;
 #[cfg(test)]
-mod testing;
+pub mod testing;
 mod text;
 pub mod units;
 mod wfformat;

@@ -41,7 +41,10 @@ pub fn read(documents: &Documents) -> Result<Inventory, FormatError> {
         let host = match names.len() as u64 {
             0 if is_group => continue,
             0 => {
-                return Err(FormatError::field(format!("node number {position}"), "it has no name"));
+                return Err(FormatError::field(
+                    format!("node number {position}"),
+                    "it has no name",
+                ));
             }
             size if is_group => entry.group(size),
             _ => entry.node(),
