@@ -50,7 +50,13 @@ pub async fn submit(
     // A job that Slurm requeued would wait for the very node that failed.
     let fixed = SHAPE.into_iter().chain(["--parsable", "--no-requeue"]);
     let all: Vec<_> = options.iter().chain(&own).map(String::as_str).chain(fixed).collect();
-    let answer = call("sbatch", &all, script).await?;
+    let answer = call("sbatch", &all, script).await.map_err(|error| match error {
+        RunError::Command { program, message } => RunError::Command {
+            program,
+            message: format!("{} on {}: {message}", request.name, request.node),
+        },
+        other => other,
+    })?;
     let id = answer.lines().last().and_then(|line| line.split(';').next());
     let message = format!("it answered without a job id: {answer:?}");
     let id = id.filter(|id| id.parse::<JobId>().is_ok());

@@ -17,7 +17,7 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "examples" / "slurm"
 PATIENCE = 90
 SPEEDS = "--speed=fast=4,big=1,small=1"
 
-if "SLURM_DIR" not in os.environ:
+if "DAGSTOW_TEST_SLURM" not in os.environ:
     raise SystemExit("these tests drain nodes and cancel jobs; run them under with-slurm")
 
 
@@ -54,8 +54,7 @@ def doomed() -> Json:
     small = [{"matchFields": [{"key": "metadata.name", "operator": "In", "values": ["small"]}]}]
     commands = {"bad": "exit 3", "child": "true", "grandchild": "true", "waiter": "true"}
     tasks = [
-        task(name, command, "1000Mi", nodeSelectorTerms=small)
-        for name, command in commands.items()
+        task(name, command, "1000Mi", nodeSelectorTerms=small) for name, command in commands.items()
     ]
     tasks[-1]["work"] = 1
     return flow(tasks, "bad>child", "child>grandchild")
@@ -65,7 +64,7 @@ class SlurmTest(unittest.TestCase):
     """Every test starts in an empty folder, with idle nodes."""
 
     def setUp(self) -> None:
-        self.dir = Path(tempfile.mkdtemp(dir=os.environ["SLURM_DIR"]))
+        self.dir = Path(tempfile.mkdtemp(dir=os.environ["DAGSTOW_TEST_SLURM"]))
         self.addCleanup(self.reset)
 
     def reset(self) -> None:

@@ -30,9 +30,9 @@ class Runner(SlurmTest):
         self.addCleanup(process.kill)
         return process
 
-    def serve(self) -> None:
+    def serve(self, *flags: str) -> None:
         addresses = [f"--grpc-addr=127.0.0.1:{PORT}", f"--http-addr=127.0.0.1:{PORT + 1}"]
-        self.service = self.spawn(DAGSTOW, "serve", *addresses, "--state-dir=state")
+        self.service = self.spawn(DAGSTOW, "serve", *addresses, "--state-dir=state", *flags)
         self.until("the service", is_listening)
 
     def start(self, workflow: Json, *flags: str) -> subprocess.Popen[bytes]:
@@ -69,8 +69,36 @@ class Runner(SlurmTest):
         tasks = [task(f"t{number}", f"unset SQUEUE_NAMES; {count}") for number in range(5)]
         self.finish(self.start(flow(tasks), "--max-jobs=2", "--partition=large", "--", "--time=7"))
         queues = [line.split("\t") for line in self.read("queues").splitlines()]
-        self.assertEqual((len(queues), {job for jobs in queues for job in jobs}), (5, {"large 7:00"}))
+        self.assertEqual(
+            (len(queues), {job for jobs in queues for job in jobs}), (5, {"large 7:00"})
+        )
         self.assertLessEqual(max(map(len, queues)), 2)
+
+    def test_a_release_that_lapsed_behind_the_limit_is_asked_for_again(self) -> None:
+        def has_lapsed() -> bool:
+            placements = self.ask("status", "flow")["plan"]["placements"]
+            now = {at["task"] for at in placements if at["state"] == "TASK_STATE_RELEASED"}
+            released.update(now)
+            return bool(released - now - {"keeper", *dict(self.starts())})
+
+        self.service.kill()
+        self.service.wait()
+        self.serve("--lease=1s")
+        released: set[str] = set()
+        fast = {"slurm/feature.epyc": "true"}
+        tasks = [task(f"t{number}", gate("go"), nodeSelector=fast) for number in range(4)]
+        # While any task runs, the service wakes none by itself.
+        tasks.append(
+            task("keeper", gate("end"), work=999, nodeSelector={"slurm/feature.xeon": "true"})
+        )
+        tasks.append(task("first", nodeSelector=fast))
+        runner = self.start(flow(tasks, *(f"first>t{n}" for n in range(4))), "--max-jobs=2")
+        self.until("a full queue", lambda: len(self.starts()) == 3)
+        self.until("a lapse", has_lapsed)
+        self.write("go")
+        self.until("every start", lambda: len(self.starts()) == len(tasks))
+        self.write("end")
+        self.finish(runner)
 
     def test_a_failure_stops_children_but_not_those_who_wait(self) -> None:
         self.finish(self.start(doomed()), status=1)
@@ -113,7 +141,10 @@ class Runner(SlurmTest):
     def test_it_resumes_after_slurm_has_forgotten_and_outlasts_the_service(self) -> None:
         workflow = flow([task("a", gate("go")), task("b", gate("on")), task("c")], "a>b", "b>c")
         runner = self.start(workflow)
-        self.until("a report", lambda: self.starts() and self.ask("status", "flow")["status"]["tasks"]["running"])
+        self.until(
+            "a report",
+            lambda: self.starts() and self.ask("status", "flow")["status"]["tasks"]["running"],
+        )
         runner.kill()
         self.write("go")
         self.until("an empty queue", lambda: not self.call("squeue", "--noheader"))
@@ -128,7 +159,9 @@ class Runner(SlurmTest):
         self.assertEqual([name for name, _ in self.starts()], ["a", "b", "c"])
 
     def test_a_task_runs_again_when_its_node_fails(self) -> None:
-        runner = self.start(flow([task("a", f"[ $SLURMD_NODENAME = big ] || {gate('never')}", "2Gi")]))
+        runner = self.start(
+            flow([task("a", f"[ $SLURMD_NODENAME = big ] || {gate('never')}", "2Gi")])
+        )
         self.until("the task's start", self.starts)
         self.set_state("fast", "DOWN")
         self.finish(runner)
@@ -142,7 +175,9 @@ class Runner(SlurmTest):
             task("huge", "false", "7Gi"),
         ]
         self.finish(self.start(flow(tasks), "--retries=2"), status=1)
-        self.assertCountEqual([name for name, _ in self.starts()], [*["grows", "leaks"] * 3, "huge"])
+        self.assertCountEqual(
+            [name for name, _ in self.starts()], [*["grows", "leaks"] * 3, "huge"]
+        )
         self.assertEqual(self.ask("status", "flow")["status"]["tasks"]["succeeded"], 1)
 
     def test_deleting_the_workflow_cancels_its_jobs(self) -> None:

@@ -40,7 +40,7 @@ submit() {
   local number=$1 dependency=$2 when=--hold answer
   shift 2
   [[ -z $dependency ]] || when=--dependency=$dependency
-  answer=$(sbatch "${options[@]}" "$when" "$@" ${given[@]+"${given[@]}"})
+  answer=$(sbatch "${options[@]}" "$@" ${given[@]+"${given[@]}"} "$when")
   # The last line is ID or ID;CLUSTER.
   if [[ ! ${answer##*$'\n'} =~ ^([0-9]+)(\;.*)?$ ]]; then
     echo "error: sbatch answered without a job id: $answer" >&2
