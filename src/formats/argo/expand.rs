@@ -11,7 +11,7 @@ use super::history::History;
 use super::items::{self, CALLS, TOO_MANY_CALLS};
 use super::json::{is_set, list, text};
 use super::library::Library;
-use super::names::task_id;
+use super::names::{is_copy_of, task_id};
 use super::objects::Objects;
 use super::pod::{Levels, Pod, Refusal};
 use super::scope::{Scope, UNKNOWN, is_all_known, is_known};
@@ -161,7 +161,10 @@ impl Expander<'_> {
         scope.fill_all(&mut reference)?;
         let owner = is_set(&reference).then_some(&reference);
         let name = scope.fill(&text(&owner.unwrap_or(caller)["template"]))?;
-        let is_open = |template| self.stack.iter().any(|open| Arc::ptr_eq(open, template));
+        let is_open = |template: &Arc<Template>| {
+            let is_same = |open| Arc::ptr_eq(open, template);
+            self.stack.iter().any(|open| is_same(open) || is_copy_of(&open.name, &template.name))
+        };
         let reason = match (&self.library.get(owner, &name)?, owner) {
             (Some(template), _) if is_open(template) => "the template calls itself".to_owned(),
             (Some(template), _) => return Ok(Some(Arc::clone(template))),

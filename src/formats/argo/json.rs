@@ -60,6 +60,13 @@ pub fn children(value: &mut Value) -> Box<dyn Iterator<Item = &mut Value> + '_> 
     }
 }
 
+pub fn for_each_string(value: &mut Value, visit: &mut impl FnMut(&mut String)) {
+    match value {
+        Value::String(text) => visit(text),
+        _ => children(value).for_each(|child| for_each_string(child, visit)),
+    }
+}
+
 /// Adds `entry` to a list, or merges it into the entry of the same name.
 pub fn put_named(entries: &mut Value, entry: Value) {
     merge_list(entries, &[entry], "name");

@@ -17,9 +17,11 @@ mod scope;
 mod template;
 #[cfg(test)]
 mod tests;
+mod write;
 mod yaml;
 
 pub use names::task_ids;
+pub(super) use write::write;
 pub(super) use yaml::parse;
 
 use std::sync::Arc;

@@ -9,6 +9,8 @@ const ENTRYPOINT: &str = "entrypoint";
 pub const LABELLED_BYTES: usize = 200;
 /// Joins a loop's name and an item's index, when the item becomes a task of its own.
 pub const PIECE: &str = "-dagstow-";
+/// Follows a template's name in the name of a copy that holds part of a plan.
+pub const COPY: &str = "-pinned";
 /// The start of the names of the parameters that hold a node.
 pub const NODE_KEY: &str = "dagstow-node";
 /// The key of a scalar item that had to become a map.
@@ -81,4 +83,10 @@ pub fn users_label(label: &str) -> String {
         .and_then(|rest| rest.strip_prefix(':'))
         .unwrap_or(&label)
         .to_owned()
+}
+
+/// Whether `name` is one that the writer gives to a copy of the template `original`.
+pub fn is_copy_of(name: &str, original: &str) -> bool {
+    let number = name.strip_prefix(original).and_then(|rest| rest.strip_prefix(COPY));
+    number.is_some_and(|number| number.chars().all(|c| c == '-' || c.is_ascii_digit()))
 }

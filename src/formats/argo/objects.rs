@@ -69,6 +69,11 @@ impl Objects {
         }
     }
 
+    /// Whether other workflows can call its templates.
+    pub fn is_template(&self) -> bool {
+        is_one_of(self.workflow(), TEMPLATES)
+    }
+
     /// Where the workflow keeps its spec.
     pub fn spec_path(&self) -> &'static [&'static str] {
         if self.workflow()["kind"] == "CronWorkflow" {

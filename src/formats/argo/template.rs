@@ -144,6 +144,11 @@ impl Graph {
         (0..count).filter(|&at| is_leaf[at]).collect()
     }
 
+    pub fn ancestors(&self, member: &Member) -> impl Iterator<Item = &Member> {
+        let members = self.members.iter().zip(self.leading_to(&member.parents));
+        members.filter_map(|(member, is_ancestor)| is_ancestor.then_some(member))
+    }
+
     /// Whether each member is one of `targets` or comes before one.
     pub fn leading_to(&self, targets: &[usize]) -> Vec<bool> {
         let mut leads = vec![false; self.members.len()];

@@ -24,6 +24,13 @@ pub fn parse(source: &str) -> Result<Vec<Value>, FormatError> {
     Ok(tree.values)
 }
 
+/// Quotes every string that either version of YAML would take for something else.
+pub fn emit(documents: &[Value]) -> Result<String, FormatError> {
+    let options = serde_saphyr::ser_options! { folded_wrap_chars: usize::MAX };
+    let emitted = serde_saphyr::to_string_multiple_with_options(documents, options);
+    emitted.map_err(|error| FormatError::syntax("YAML", error))
+}
+
 #[derive(Default)]
 struct Tree {
     /// The finished documents, then the children of every open collection.

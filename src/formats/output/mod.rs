@@ -25,6 +25,8 @@ pub enum Output {
     Csv,
     /// A Kubernetes node affinity for each task, as YAML
     Affinity,
+    /// The Argo Workflow that was read, with its tasks pinned and its waits enforced
+    Argo,
     /// For Graphviz, grouped by node
     Dot,
     /// A self-contained page with a Gantt chart
@@ -59,6 +61,11 @@ impl Planned<'_> {
             Output::Json => write_json(&self.message(), out)?,
             Output::Csv => csv::write(self, out)?,
             Output::Affinity => affinity::write(self, out)?,
+            Output::Argo => {
+                let (yaml, warnings) = super::argo::write(self)?;
+                out.write_all(yaml.as_bytes())?;
+                return Ok(warnings);
+            }
             Output::Dot => dot::write(self, out)?,
             Output::Slurm => return super::slurm::script::write(self, out),
             Output::Html => html::Page::of_plan(self).write(out)?,

@@ -1,5 +1,9 @@
+mod controller;
+mod outcomes;
 mod pods;
 mod reading;
+mod round_trip;
+mod writing;
 
 use serde_json::{Value, json};
 
