@@ -9,13 +9,14 @@ use serde_json::Value;
 use super::call::{Body, Call, Group, Runs};
 use super::history::History;
 use super::items::{self, CALLS, TOO_MANY_CALLS};
-use super::json::{is_set, list, text};
+use super::json::{is_set, text};
 use super::library::Library;
 use super::names::{is_copy_of, task_id};
 use super::objects::Objects;
 use super::pod::{Levels, Pod, Refusal};
-use super::scope::{Scope, UNKNOWN, is_all_known, is_known};
+use super::scope::{Scope, is_all_known, is_known};
 use super::template::{Graph, Kind, Member, Origin, Template};
+use super::{parameters, when};
 use crate::formats::FormatError;
 use crate::formats::output::text::some_of;
 use crate::proto;
@@ -38,7 +39,7 @@ pub struct Expansion {
 impl Expansion {
     pub fn of(objects: &Objects, library: Library, history: &History) -> Result<Self, FormatError> {
         let (spec, filled) = (&objects.spec, Cell::new(0));
-        let globals = globals(objects, &filled)?;
+        let globals = parameters::globals(objects, &filled)?;
         let mut expander = Expander {
             spec,
             library,
@@ -58,7 +59,7 @@ impl Expansion {
         let caller =
             serde_json::json!({"template": spec["entrypoint"], "arguments": spec["arguments"]});
         let (entrypoint, _) = expander.call(&caller, None, &globals, "", &[])?;
-        expander.leave_hooks(spec, "");
+        expander.leave_hooks(spec, "")?;
         let Expander { tasks, links, left, .. } = expander;
         let edge = |(from, to): (usize, usize)| {
             let ((from, bytes), (to, _)) = (&tasks[from], &tasks[to]);
@@ -79,21 +80,6 @@ impl Expansion {
             format!("left to the cluster, because {reason}: {names}")
         })
     }
-}
-
-fn globals<'a>(objects: &Objects, filled: &'a Cell<usize>) -> Result<Scope<'a>, FormatError> {
-    let mut globals = Scope::new(filled);
-    let workflow = objects.workflow();
-    if workflow["kind"] == "Workflow" && is_set(&workflow["metadata"]["name"]) {
-        globals.set("workflow.name".to_owned(), objects.name());
-    }
-    for parameter in list(&objects.spec["arguments"]["parameters"]) {
-        if !parameter["value"].is_null() {
-            let value = globals.fill(&text(&parameter["value"]))?;
-            globals.set(format!("workflow.parameters.{}", text(&parameter["name"])), value);
-        }
-    }
-    Ok(globals)
 }
 
 /// The tasks whose end marks the end of a call. Empty if it has no tasks.
@@ -128,10 +114,10 @@ impl Expander<'_> {
         after: &[usize],
     ) -> Result<(Call, Exits), FormatError> {
         let start = self.tasks.len();
-        let (body, exits) = if is_false(&scope.fill(&text(&caller["when"]))?) {
+        let (body, exits) = if when::is_false(&scope.fill(&text(&caller["when"]))?) {
             (Body::Skipped, Exits::new())
         } else if let Some(template) = self.template(caller, inline, scope, path)? {
-            let inputs = self.inputs(&template, caller, scope)?;
+            let inputs = parameters::inputs(&template, caller, scope, self.globals)?;
             let outer = if template.origin == Origin::Inline { scope } else { self.globals };
             let mut inner = outer.inner();
             inputs.into_iter().for_each(|(tag, value)| inner.set(tag, value));
@@ -179,31 +165,6 @@ impl Expander<'_> {
         };
         self.leave(&reason, path);
         Ok(None)
-    }
-
-    fn inputs(
-        &self,
-        template: &Template,
-        caller: &Value,
-        scope: &Scope,
-    ) -> Result<Vec<(String, String)>, FormatError> {
-        let arguments = list(&caller["arguments"]["parameters"]).iter();
-        let arguments: HashMap<_, _> =
-            arguments.map(|given| (text(&given["name"]), given)).collect();
-        let input = |input: &Value| {
-            let name = text(&input["name"]);
-            let (source, scope) =
-                arguments.get(&name).map_or((input, self.globals), |&given| (given, scope));
-            let value = match (&source["value"], &input["default"]) {
-                (Value::Null, default) if default.is_null() || is_set(&source["valueFrom"]) => {
-                    UNKNOWN.into()
-                }
-                (Value::Null, default) => text(default),
-                (value, _) => text(value),
-            };
-            Ok((format!("inputs.parameters.{name}"), scope.fill(&value)?))
-        };
-        list(&template.effective["inputs"]["parameters"]).iter().map(input).collect()
     }
 
     fn pod(
@@ -283,7 +244,7 @@ impl Expander<'_> {
         after: &[usize],
     ) -> Result<(Runs, Exits), FormatError> {
         let (caller, inline) = (&member.written, member.inline.as_ref());
-        self.leave_hooks(caller, path);
+        self.leave_hooks(caller, path)?;
         if !member.is_loop() {
             let (call, exits) = self.call(caller, inline, scope, path, after)?;
             return Ok((Runs { items: Vec::new(), calls: vec![call] }, exits));
@@ -318,12 +279,15 @@ impl Expander<'_> {
         Ok(tasks)
     }
 
-    fn leave_hooks(&mut self, holder: &Value, path: &str) {
+    fn leave_hooks(&mut self, holder: &Value, path: &str) -> Result<(), FormatError> {
         let hooks = holder["hooks"].as_object().into_iter().flat_map(|hooks| hooks.keys());
         let handler = is_set(&holder["onExit"]).then(|| "onExit".to_owned());
         for name in handler.into_iter().chain(hooks.map(|hook| format!("hooks.{hook}"))) {
-            self.leave("exit handlers and hooks run outside the graph", &format!("{path}.{name}"));
+            self.count_calls(1)?;
+            let path = format!("{path}.{}", self.globals.fill(&name)?);
+            self.leave("exit handlers and hooks run outside the graph", &path);
         }
+        Ok(())
     }
 
     fn leave(&mut self, reason: &str, path: &str) {
@@ -362,30 +326,6 @@ fn targets(graph: &Graph, target: &str) -> Result<Vec<usize>, String> {
             .ok_or_else(|| format!("the target {name:?} is not in its dag"))
     };
     target.split_whitespace().map(find).collect()
-}
-
-/// Whether a filled `when` is false for sure. Only `false` and comparisons of two words are
-/// judged; any other task is planned as if it ran.
-fn is_false(when: &str) -> bool {
-    let word = |side: &str| {
-        let side = side.trim();
-        let word =
-            ['"', '\''].iter().find_map(|&quote| side.strip_prefix(quote)?.strip_suffix(quote));
-        let is_plain = |word: &&str| {
-            word.starts_with(|c: char| c.is_ascii_alphabetic())
-                && word.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-                && is_known(word)
-        };
-        // `true` is not the same as `"true"`.
-        let is_bool = ["true", "false"].contains(&side);
-        Some(word.unwrap_or(side)).filter(is_plain).map(|word| (word.to_owned(), is_bool))
-    };
-    let are_equal = |operator| {
-        let (left, right) = when.split_once(operator)?;
-        let ((left, is_bool), (right, is_other_bool)) = word(left).zip(word(right))?;
-        (is_bool == is_other_bool).then_some(left == right)
-    };
-    when.trim() == "false" || are_equal("==") == Some(false) || are_equal("!=") == Some(true)
 }
 
 fn owner(path: &str) -> String {

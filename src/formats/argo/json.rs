@@ -1,6 +1,7 @@
 //! Manifests stay JSON trees, so that fields of any Argo version survive being written back.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
 use serde_json::{Map, Value};
 
@@ -67,9 +68,9 @@ pub fn for_each_string(value: &mut Value, visit: &mut impl FnMut(&mut String)) {
     }
 }
 
-/// Adds `entry` to a list, or merges it into the entry of the same name.
-pub fn put_named(entries: &mut Value, entry: Value) {
-    merge_list(entries, &[entry], "name");
+/// Adds entries to a list, or merges them into those of the same name.
+pub fn put_named(list: &mut Value, entries: impl IntoIterator<Item = Value>) {
+    merge_list(list, &Vec::from_iter(entries), "name");
 }
 
 /// Kubernetes' strategic merge patch, for the lists that pods and workflows merge by key.
@@ -113,20 +114,19 @@ fn merge_key(list: &str) -> Option<&'static str> {
 
 fn merge_list(base: &mut Value, patch: &[Value], key: &str) {
     let is_replaced = patch.iter().any(|entry| entry["$patch"] == "replace");
-    let mut entries = match base.take() {
-        Value::Array(entries) if !is_replaced => entries,
+    let mut entries: Vec<_> = match base.take() {
+        Value::Array(entries) if !is_replaced => entries.into_iter().map(Some).collect(),
         _ => Vec::new(),
     };
-    let mut added = Vec::new();
+    let keys = entries.iter().flatten().map(|entry| entry[key].clone());
+    let positions: HashMap<_, usize> = keys.zip(0..).collect();
     for entry in patch.iter().filter(|entry| !is_replaced || !entry[key].is_null()) {
-        let known = entries.iter().position(|known| known[key] == entry[key]);
-        match (known, entry["$patch"] == "delete") {
-            (Some(at), true) => drop(entries.remove(at)),
-            (Some(at), false) => merge(&mut entries[at], entry),
+        match (positions.get(&entry[key]), entry["$patch"] == "delete") {
+            (Some(&at), true) => entries[at] = None,
+            (Some(&at), false) => merge(entries[at].get_or_insert_default(), entry),
             (None, true) => {}
-            (None, false) => added.push(entry.clone()),
+            (None, false) => entries.push(Some(entry.clone())),
         }
     }
-    entries.append(&mut added);
-    *base = entries.into();
+    *base = entries.into_iter().flatten().collect();
 }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::json::{checked_list, children, field, is_set, list, remove, text};
 use super::objects::{Objects, reference};
+use super::scope::{TEXT_BYTES, TOO_MUCH_TEXT};
 use super::template::{Origin, Template};
 use crate::formats::FormatError;
 
@@ -15,6 +16,8 @@ pub struct Library<'a> {
     /// By [`key`]. A template is only checked once it is called.
     written: HashMap<String, &'a Value>,
     checked: HashMap<String, Arc<Template>>,
+    /// How many more times the spec's defaults and arguments may be copied into a template.
+    copies: usize,
 }
 
 /// The key under which Argo stores a template in a workflow's status.
@@ -46,7 +49,10 @@ impl<'a> Library<'a> {
         {
             written.entry(key).or_insert(template);
         }
-        Ok(Self { spec: &objects.spec, written, checked: HashMap::new() })
+        let spec = &objects.spec;
+        let copied_bytes =
+            spec["templateDefaults"].to_string().len() + spec["arguments"].to_string().len();
+        Ok(Self { spec, written, checked: HashMap::new(), copies: TEXT_BYTES / copied_bytes })
     }
 
     /// `owner` is a `templateRef`, or `None` for the workflow's own templates.
@@ -62,6 +68,11 @@ impl<'a> Library<'a> {
         let Some(mut written) = self.written.get(&key).map(|&written| written.clone()) else {
             return Ok(None);
         };
+        let mut copies = 1;
+        for_each_caller(&mut written, &mut |caller| {
+            copies += usize::from(is_set(&caller["inline"]) || is_set(&caller["onExit"]));
+        });
+        self.copies = self.copies.checked_sub(copies).ok_or(TOO_MUCH_TEXT)?;
         if let Some(owner) = owner {
             let owner = reference(&text(&owner["name"]), owner["clusterScope"] == true);
             for_each_caller(&mut written, &mut |caller| self.qualify(caller, &owner));

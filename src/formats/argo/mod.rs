@@ -12,11 +12,13 @@ mod json;
 mod library;
 mod names;
 mod objects;
+mod parameters;
 mod pod;
 mod scope;
 mod template;
 #[cfg(test)]
 mod tests;
+mod when;
 mod write;
 mod yaml;
 

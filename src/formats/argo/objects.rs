@@ -47,7 +47,7 @@ impl Objects {
             if !list(parameters).iter().any(|known| known["name"] == *name) {
                 warnings.push(format!("the workflow declares no parameter {name:?}; adding it"));
             }
-            put_named(parameters, json!({"name": name, "value": value}));
+            put_named(parameters, [json!({"name": name, "value": value})]);
         }
         // A value wins over a `valueFrom` that it was merged with.
         let parameters =
@@ -119,9 +119,11 @@ impl Objects {
 
 /// A parameter of the workflow replaces the template's as a whole.
 fn prefer_own_parameters(spec: &mut Value, own: &Value) {
+    let given = list(&own["arguments"]["parameters"]).iter();
+    let looked_up: HashSet<_> =
+        given.filter(|given| is_set(&given["valueFrom"])).map(|given| &given["name"]).collect();
     for parameter in spec.pointer_mut("/arguments/parameters").into_iter().flat_map(children) {
-        let mut given = list(&own["arguments"]["parameters"]).iter();
-        if given.any(|given| given["name"] == parameter["name"] && is_set(&given["valueFrom"])) {
+        if looked_up.contains(&parameter["name"]) {
             remove(parameter, "value");
         }
     }

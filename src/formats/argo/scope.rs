@@ -13,7 +13,9 @@ use crate::formats::FormatError;
 pub const UNKNOWN: &str = "dagstow_unknown_until_run_time";
 
 /// Bounds the time and memory that parameters can take by doubling from call to call.
-const TEXT_BYTES: usize = 256 << 20;
+pub const TEXT_BYTES: usize = 256 << 20;
+pub const TOO_MUCH_TEXT: FormatError =
+    FormatError::TooLarge { what: "expanded text", limit: "256 MiB" };
 /// What each value counts on top of its text.
 const VALUE_BYTES: usize = 16;
 
@@ -96,10 +98,6 @@ impl<'a> Scope<'a> {
 
     fn spend(&self, bytes: usize) -> Result<(), FormatError> {
         self.filled.set(self.filled.get() + bytes);
-        if self.filled.get() > TEXT_BYTES {
-            let what = "expanding parameters into text";
-            return Err(FormatError::TooLarge { what, limit: "256 MiB" });
-        }
-        Ok(())
+        if self.filled.get() > TEXT_BYTES { Err(TOO_MUCH_TEXT) } else { Ok(()) }
     }
 }

@@ -99,7 +99,9 @@ fn resolve(plain: &str) -> Value {
 }
 
 fn number(plain: &str) -> Option<Value> {
-    if !plain.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) {
+    if !plain.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
+        || plain.starts_with("._")
+    {
         return None;
     }
     let digits = plain.replace('_', "").to_ascii_lowercase();

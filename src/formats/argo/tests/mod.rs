@@ -14,7 +14,7 @@ fn manifest(spec: &str) -> String {
     let mut spec = yaml(spec);
     spec["entrypoint"] = "main".into();
     let pod = json!({"name": "pod", "container": {"image": "busybox"}});
-    super::json::put_named(&mut spec["templates"], pod);
+    super::json::put_named(&mut spec["templates"], [pod]);
     let metadata = json!({"generateName": "wf-"});
     json!({"apiVersion": "argoproj.io/v1alpha1", "kind": "Workflow", "metadata": metadata, "spec": spec}).to_string()
 }

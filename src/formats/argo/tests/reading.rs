@@ -207,7 +207,7 @@ fn a_workflow_from_the_cluster_brings_its_templates() {
 #[test]
 fn unquoted_values_mean_what_they_mean_to_argo() {
     let read = yaml(
-        "[yes, Off, y, nO, 010, 08, 0x1F, 1_000, 1e3, 2.50, 1:30, 2024-01-01, '010', !!str on, ~, -inf]",
+        "[yes, Off, y, nO, 010, 08, 0x1F, 1_000, 1e3, 2.50, 1:30, 2024-01-01, '010', !!str on, ~, -inf, ._5]",
     );
     let meant = json!([
         true,
@@ -225,7 +225,8 @@ fn unquoted_values_mean_what_they_mean_to_argo() {
         "010",
         "on",
         null,
-        "-inf"
+        "-inf",
+        "._5"
     ]);
     assert_eq!(read, meant);
     let merged = yaml("a: &a {p: 1, q: 1}\nb: {<<: *a, q: 2, on: 3}");
@@ -269,7 +270,12 @@ fn nested(depth: usize, extra: &str) -> String {
 fn bombs_are_refused() {
     let doubling = "arguments: {parameters: [{name: p, value: '{{inputs.parameters.p}}{{inputs.parameters.p}}'}]}";
     let wide = "template: pod, withSequence: {count: 3000}";
+    let inline: String =
+        (0..3000).map(|n| format!("{{name: t{n}, inline: {{suspend: {{}}}}}},")).collect();
+    let defaults =
+        format!("templateDefaults: {{timeout: {}}}\n{}", "x".repeat(100_000), dag(&inline));
     let cases = [
+        (defaults, "256 MiB"),
         (
             dag("{name: a, template: pod, withSequence: {end: 9223372036854775807}}"),
             "200,000 tasks",

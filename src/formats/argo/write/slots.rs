@@ -43,9 +43,9 @@ impl<'a> Slots<'a> {
     /// Declares the slots in `template`. An inline one is filled in by its caller instead.
     pub fn finish(self, mut template: Value, origin: Origin, catalog: &mut Catalog) -> Version<'a> {
         let nodes = self.nodes.unwrap_or_default();
-        for slot in (0..nodes.len()).filter(|_| origin != Origin::Inline) {
-            let inputs = field(&mut template, &["inputs", "parameters"]);
-            put_named(inputs, json!({"name": slot_name(slot)}));
+        if origin != Origin::Inline && !nodes.is_empty() {
+            let inputs = (0..nodes.len()).map(|slot| json!({"name": slot_name(slot)}));
+            put_named(field(&mut template, &["inputs", "parameters"]), inputs);
         }
         Version { id: catalog.add(origin, template), origin, nodes }
     }
@@ -66,9 +66,12 @@ impl Version<'_> {
         }
         remove(caller, "templateRef");
         caller["template"] = self.id.handle();
-        for (slot, value) in values.into_iter().enumerate() {
-            let arguments = field(caller, &["arguments", "parameters"]);
-            put_named(arguments, json!({"name": slot_name(slot), "value": value}));
+        if !values.is_empty() {
+            let argument = |(slot, value)| json!({"name": slot_name(slot), "value": value});
+            put_named(
+                field(caller, &["arguments", "parameters"]),
+                values.into_iter().enumerate().map(argument),
+            );
         }
     }
 }
