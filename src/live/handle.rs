@@ -151,7 +151,7 @@ impl Live {
     }
 
     pub fn add_tasks(&self, name: &str, addition: Addition) -> Result<PlanView, LiveError> {
-        self.write_and_plan(|engine, _| engine.add_tasks(name, addition))?;
+        self.write_and_plan(|engine, now| engine.add_tasks(name, addition, now))?;
         self.catch_up(name)?;
         self.plan(name)
     }

@@ -1,6 +1,6 @@
 //! Planning for one workflow. A job owns all that it reads, so it needs no lock.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::ledger::Room;
@@ -10,6 +10,12 @@ use super::{Name, Pace, Run, TaskState, waits};
 use crate::model::{Cores, Model, NodeId, PerNode, Plan, TaskId};
 use crate::planner::{self, Control, Effort, Options, PlanError, Present, Problem, Reservation};
 
+/// How many times as long a follower of its plan may take, to have its nodes to itself.
+const PRICE_OF_PRIVACY: f64 = 2.0;
+/// The share of its time that a fresh plan must save over a mended one, in each model.
+const TASK_MARGIN: f64 = 0.045;
+const BLOCK_MARGIN: f64 = 0.1;
+
 /// What the other workflows want of one node, summed up so that their number does not matter.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Crowd {
@@ -18,6 +24,13 @@ pub struct Crowd {
     pub used_seconds: f64,
     /// How long their pending tasks would fill the whole node.
     pub backlog_seconds: f64,
+}
+
+impl Crowd {
+    /// How long all of it would fill the `whole` node.
+    pub fn seconds(&self, whole: Room) -> f64 {
+        self.used_seconds * share(self.used, whole) + self.backlog_seconds
+    }
 }
 
 pub struct Job {
@@ -52,16 +65,38 @@ pub struct Step {
 impl Job {
     pub fn compute(&self, control: &Control) -> Result<Proposal, PlanError> {
         let residual = Residual::new(&self.run, &self.inventory, self.now)?;
-        let mut unused = self.avoid.clone();
-        for &node in residual.node.iter().flatten() {
-            unused.remove(&residual.names[node]);
-        }
-        match self.compute_without(&unused, &residual, control) {
-            Err(PlanError::Impossible { .. } | PlanError::NotFound(_)) if !unused.is_empty() => {
-                self.compute_without(&BTreeSet::new(), &residual, control)
+        let own: BTreeSet<_> = residual.node.iter().flatten().copied().collect();
+        let foreign = || residual.names.iter_enumerated().filter(|(node, _)| !own.contains(node));
+        let mut avoid: BTreeSet<_> = foreign()
+            .map(|(_, name)| name)
+            .filter(|&name| self.avoid.contains(name))
+            .cloned()
+            .collect();
+        let shared = match self.compute_without(&avoid, &residual, control) {
+            Err(PlanError::Impossible { .. } | PlanError::NotFound(_)) if !avoid.is_empty() => {
+                return self.compute_without(&BTreeSet::new(), &residual, control);
             }
-            outcome => outcome,
-        }
+            outcome => outcome?,
+        };
+
+        // Only releases keep workflows apart on a node, and blocks are planned blind to others.
+        let tolerance = match (self.run.head.pace, self.run.model()) {
+            (Pace::Plan, _) => PRICE_OF_PRIVACY,
+            (_, Model::Block) => 1.0,
+            (_, Model::Task) => return Ok(shared),
+        };
+        let taken = |(node, name): (NodeId, &Name)| {
+            let seconds = self.crowds[node].seconds(residual.capacity(node));
+            (seconds > 0.0).then(|| (name.clone(), seconds))
+        };
+        let taken: BTreeMap<_, _> = foreign().filter_map(taken).collect();
+        let waits = shared.steps.iter().filter_map(|step| taken.get(&step.node).copied());
+        let Some(wait) = waits.reduce(f64::max) else { return Ok(shared) };
+        avoid.extend(taken.into_keys());
+        Ok(match self.compute_without(&avoid, &residual, control) {
+            Ok(apart) if apart.makespan <= tolerance * (wait + shared.makespan) => apart,
+            _ => shared,
+        })
     }
 
     fn compute_without(
@@ -78,20 +113,22 @@ impl Job {
             let plan = planner::solve(&problem, &options, control)?;
             return Ok(self.propose(residual, &plan, Some(&plan)));
         };
-        let gain = match head.agenda.review {
-            true => self.min_gain,
-            false if self.run.model() == Model::Block => 0.13,
-            false => 0.04,
-        };
-        let to_beat = self.forecast(&problem, &mended) * (1.0 - gain);
-        let hope = if head.agenda.review { 1.0 } else { head.quality };
-        let is_near = match head.agenda.review {
-            true => mended.lower_bound >= to_beat,
-            false => mended.lower_bound * hope >= mended.timing.makespan * (1.0 - gain),
+        let (gain, is_near) = match (head.agenda.review, self.run.model()) {
+            (true, _) => {
+                let to_beat = self.forecast(&problem, &mended) * (1.0 - self.min_gain);
+                (self.min_gain, mended.lower_bound >= to_beat)
+            }
+            (false, Model::Task) => {
+                let hope = mended.lower_bound * head.quality;
+                (TASK_MARGIN, hope >= mended.timing.makespan * (1.0 - TASK_MARGIN))
+            }
+            // Block plans are too far from the bound for it to tell what a search would find.
+            (false, Model::Block) => (BLOCK_MARGIN, residual.fits_in_place(&problem)),
         };
         if is_near {
             return Ok(self.propose(residual, &mended, None));
         }
+        let to_beat = self.forecast(&problem, &mended) * (1.0 - gain);
         let effort = if head.begun { Effort::Fast } else { options.effort };
         match planner::solve(&problem, &Options { effort, ..options }, control) {
             Err(PlanError::Cancelled) => Err(PlanError::Cancelled),
@@ -111,11 +148,7 @@ impl Job {
     ) -> Result<Plan, PlanError> {
         let (run, options) = (&self.run, &self.run.spec.submission.options);
         let verified = |mapping| planner::evaluate(problem, run.model(), mapping).ok();
-        let may_hold = residual
-            .node
-            .iter_enumerated()
-            .all(|(task, node)| node.is_some_and(|node| problem.fits(task, node)));
-        if may_hold
+        if residual.fits_in_place(problem)
             && !run.head.deviated
             && (run.head.pace == Pace::Plan || !run.head.agenda.review)
             && let Some(plan) = residual.current(run).and_then(verified)
@@ -138,9 +171,9 @@ impl Job {
             })
         };
         let both = |(node, crowd): (NodeId, &Crowd)| {
-            let busy = crowd.used_seconds * share(crowd.used, residual.capacity(node));
+            let whole = residual.capacity(node);
             match crowd.backlog_seconds > 0.0 {
-                true => reserve(node, 0.0, busy + crowd.backlog_seconds, residual.capacity(node)),
+                true => reserve(node, 0.0, crowd.seconds(whole), whole),
                 false => reserve(node, 0.0, crowd.used_seconds, crowd.used),
             }
         };
@@ -193,18 +226,36 @@ pub fn share(part: Room, whole: Room) -> f64 {
 
 /// A plan for `residual`, in terms of the whole workflow.
 pub fn steps(run: &Run, residual: &Residual, plan: &Plan) -> Vec<Step> {
-    let is_open = |&task: &TaskId| !run.rows[task].state.is_over();
-    let step = |&here: &TaskId| {
-        let task = Some(residual.original[here]).filter(is_open)?;
-        let waits = plan.mapping.waits[here].iter().map(|&on| residual.original[on]);
-        let is_pending = run.rows[task].state == TaskState::Pending;
-        Some(Step {
-            task,
-            node: residual.names[plan.mapping.node[here]].clone(),
-            waits: waits.filter(|on| is_pending && is_open(on)).collect(),
-            start: plan.timing.start[here],
-            finish: plan.timing.finish[here],
-        })
+    let (mapping, state) = (&plan.mapping, |here: TaskId| run.rows[residual.original[here]].state);
+    let is_started = |&here: &TaskId| state(here) != TaskState::Pending;
+    let started_wait = residual.started.iter().any(|&(task, _)| !mapping.waits[task].is_empty());
+    let waits = |here: TaskId| {
+        let mut waits = mapping.waits[here].clone();
+        // A block lines up its started tasks, but they wait for nothing: who follows them must.
+        if started_wait {
+            let mut ahead: Vec<_> =
+                mapping.predecessors(residual.workflow.dag(), here).filter(is_started).collect();
+            while let Some(task) = ahead.pop() {
+                for on in &mapping.waits[task] {
+                    if !waits.contains(on) {
+                        waits.push(*on);
+                        ahead.push(*on);
+                    }
+                }
+            }
+        }
+        waits
+            .into_iter()
+            .filter(|&on| !state(on).is_over())
+            .map(|on| residual.original[on])
+            .collect()
     };
-    plan.mapping.order.iter().filter_map(step).collect()
+    let step = |&here: &TaskId| Step {
+        task: residual.original[here],
+        node: residual.names[mapping.node[here]].clone(),
+        waits: if is_started(&here) { Box::default() } else { waits(here) },
+        start: plan.timing.start[here],
+        finish: plan.timing.finish[here],
+    };
+    mapping.order.iter().filter(|&&here| !state(here).is_over()).map(step).collect()
 }

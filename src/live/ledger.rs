@@ -136,6 +136,11 @@ impl Ledger {
         Room { memory: self.entry(run, task).need.into(), cores }
     }
 
+    /// Has all nodes of a workflow looked at again.
+    pub fn stir(&mut self, serial: Serial) {
+        self.stirred.extend(self.books.get(&serial).into_iter().flat_map(|b| &b.nodes).cloned());
+    }
+
     pub fn close(&mut self, serial: Serial) {
         for node in self.books.remove(&serial).into_iter().flat_map(|book| book.nodes) {
             let Some(account) = self.accounts.get_mut(&node) else { continue };

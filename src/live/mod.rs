@@ -15,6 +15,7 @@ mod error;
 mod handle;
 mod job;
 mod ledger;
+mod order;
 mod pages;
 mod peaks;
 mod request;
@@ -22,6 +23,8 @@ mod residual;
 mod settings;
 mod state;
 mod store;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod view;
 mod waits;

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::ledger::Room;
 use super::state::{Inventory, Row};
-use super::{Name, Run, TaskState};
+use super::{Name, Run, TaskState, order};
 use crate::model::{
     Cluster, Constraints, Cores, Edge, InputError, Mapping, Node, NodeId, Operator, PerNode,
     PerTask, Requirement, Task, TaskId, Term, Workflow, limits,
@@ -92,6 +92,9 @@ impl Residual {
         order.sort_by_cached_key(|&task| {
             (is_pending(original[task]), run.rows[original[task]].position)
         });
+        // Tasks that were added, or must run again, have no fitting position yet.
+        let order =
+            order::respecting(&order, |task| workflow.dag().parents(task).iter().map(|on| on.task));
         Ok(Self { workflow, original, index, names, nodes, node, started, order })
     }
 
@@ -135,6 +138,12 @@ impl Residual {
     ) -> Result<Problem<'a>, PlanError> {
         let present = Present { started: self.started.clone(), reservations };
         Problem::resume(&self.workflow, cluster, present)
+    }
+
+    /// Whether every task has a node that it could run on.
+    pub fn fits_in_place(&self, problem: &Problem) -> bool {
+        let mut nodes = self.node.iter_enumerated();
+        nodes.all(|(task, node)| node.is_some_and(|node| problem.fits(task, node)))
     }
 
     /// The mapping that the rows describe, if every task has a node.

@@ -8,7 +8,7 @@ use super::job::{self, Step};
 use super::pages::Pages;
 use super::residual::Residual;
 use super::state::Row;
-use super::{LiveError, Name, Pace, Revision, Run, Snapshot, TaskState, waits};
+use super::{LiveError, Name, Pace, Revision, Run, Snapshot, TaskState, order, waits};
 use crate::model::{Cores, Model, Network, Node, TaskId};
 use crate::planner;
 
@@ -137,13 +137,14 @@ impl Snapshot {
                 None => summary.phase = Phase::Planning,
             }
         }
-        let placements = listing(run, &rows).map(|task| run.describe(task, &rows[task])).collect();
+        let placements =
+            listing(run, &rows).into_iter().map(|task| run.describe(task, &rows[task])).collect();
         let mut warnings = [&run.spec.submission.warnings[..], &run.head.warnings].concat();
         let contention = self.contention(run);
         warnings.extend(contention.iter().map(|(node, other)| {
             format!(
                 "node {node:?} is shared with workflow {:?}, which waitsFor does not keep away; \
-                 start no task until this warning is gone, or ask for each with GetPlacement",
+                 ask for each task with GetPlacement, or start none until this warning is gone",
                 other.workflow().name()
             )
         }));
@@ -176,24 +177,28 @@ fn overlay(run: &Run, rows: &mut Pages<Row>, steps: Vec<Step>, now: f64) -> f64 
 }
 
 /// Ended tasks, then those in flight, then the others, but each after its predecessors.
-fn listing(run: &Run, rows: &Pages<Row>) -> impl Iterator<Item = TaskId> + use<> {
-    let dag = run.workflow().dag();
-    let mut stack: Vec<_> = dag.tasks().map(|task| (task, false)).collect();
-    stack.sort_by_cached_key(|&(task, _)| {
-        let Row { state, position, .. } = rows[task];
-        std::cmp::Reverse((!state.is_over(), state == TaskState::Pending, position, task))
+fn listing(run: &Run, rows: &Pages<Row>) -> Vec<TaskId> {
+    let (dag, is_pending) = (run.workflow().dag(), |task| rows[task].state == TaskState::Pending);
+    let mut wished: Vec<_> = dag.tasks().collect();
+    wished.sort_by_cached_key(|&task| {
+        (!rows[task].state.is_over(), is_pending(task), rows[task].position)
     });
-    let (mut seen, mut order) = (dag.per_task(false), Vec::new());
-    while let Some((task, is_due)) = stack.pop() {
-        if is_due {
-            order.push(task);
-        } else if !std::mem::replace(&mut seen[task], true) {
-            stack.push((task, true));
-            let parents = dag.parents(task).iter().map(|parent| parent.task);
-            stack.extend(parents.chain(rows[task].waits.iter().copied()).map(|on| (on, false)));
-        }
+    let before = |task| {
+        dag.parents(task).iter().map(|parent| parent.task).chain(rows[task].waits.iter().copied())
+    };
+    let order = order::respecting(&wished, before);
+    let mut listed = dag.per_task(false);
+    let is_sound = order.iter().all(|&task| {
+        listed[task] = true;
+        before(task).all(|on| listed[on])
+    });
+    // A producer that runs again may wait for a consumer that started on its first output.
+    match is_sound {
+        true => order,
+        false => order::respecting(&wished, |task| {
+            before(task).filter(move |&on| is_pending(task) || !is_pending(on))
+        }),
     }
-    order.into_iter()
 }
 
 impl Run {

@@ -31,18 +31,26 @@ pub fn derive(residual: &Residual, problem: &Problem) -> Option<Mapping> {
     let mut gifts: PerNode<VecDeque<_>> =
         cluster.nodes().indices().map(|node| [unused(node)].into()).collect();
     let (mut finish, mut waits) = (dag.per_task(0.0), dag.per_task(Vec::new()));
+    // Where the started tasks overfill a node, no other starts until enough of them have ended.
+    let mut relief = cluster.per_node(None);
     for (position, &task) in residual.order.iter().enumerate() {
         let (gifts, (taken, freed)) = (&mut gifts[node[task]], turnover(task));
         let mut start = 0.0_f64;
         if position < residual.started.len() {
-            // On a node that has shrunk this leaves a debt, which the next task must collect too.
             gifts[0].room = gifts[0].room - taken;
         } else {
             for parent in dag.parents(task) {
                 let delay = cluster.transfer_seconds(node[parent.task], node[task], parent.bytes);
                 start = start.max(finish[parent.task] + delay);
             }
-            start = start.max(collect(gifts, taken, &mut waits[task])?);
+            let (since, debtors) = match &mut relief[node[task]] {
+                Some(known) => known,
+                unknown => unknown.insert(settle_debt(gifts)?),
+            };
+            waits[task].clone_from(debtors);
+            start = start.max(*since).max(collect(gifts, taken, &mut waits[task])?);
+            waits[task].sort_unstable();
+            waits[task].dedup();
             waits[task].retain(|&giver| dag.parents(task).iter().all(|link| link.task != giver));
         }
         finish[task] = start + problem.duration(task, node[task]);
@@ -50,6 +58,14 @@ pub fn derive(residual: &Residual, problem: &Problem) -> Option<Mapping> {
         gifts.insert(gifts.partition_point(|other| other.since <= gift.since), gift);
     }
     Some(Mapping { order: residual.order.clone(), node, waits })
+}
+
+/// Evens out the unused room where that is negative. Returns when, and at whose ends.
+fn settle_debt(gifts: &mut VecDeque<Gift>) -> Option<(f64, Vec<TaskId>)> {
+    let (unused, mut debtors) = (&mut gifts[0].room, Vec::new());
+    let debt = Room { memory: (-unused.memory).max(0), cores: (-unused.cores).max(0) };
+    *unused += debt;
+    Some((collect(gifts, debt, &mut debtors)?, debtors))
 }
 
 /// Takes `owed` from the earliest gifts, and returns when the last of them is free.

@@ -1,7 +1,6 @@
 //! A front end's say in where and when its tasks run.
 
 use super::Engine;
-use crate::live::job::share;
 use crate::live::ledger::Room;
 use crate::live::state::Serial;
 use crate::live::{Cause, LiveError, Move, Name, Pace, Run, TaskState};
@@ -15,7 +14,7 @@ impl Engine {
         let tasks = tasks.iter().map(|task| run.find(task)).collect::<Result<Vec<_>, _>>()?;
         if run.head.pace == Pace::Plan {
             self.run_mut(serial).head.pace = Pace::Released;
-            self.ledger.stirred.extend(self.ledger.books[&serial].nodes.iter().cloned());
+            self.ledger.stir(serial);
         }
         for task in tasks {
             if self.run(serial).rows[task].dormant {
@@ -117,9 +116,10 @@ impl Engine {
     }
 
     fn hold(&mut self, serial: Serial, task: TaskId, node: Name) -> Option<Move> {
-        let run = self.run_mut(serial);
-        let from = run.rows[task].node.clone();
+        let from = self.run(serial).rows[task].node.clone();
         let moves = from.as_ref() != Some(&node);
+        self.ledger.stirred.insert(node.clone());
+        let run = self.run_mut(serial);
         super::edit_row(run, task, |row| {
             row.pinned = true;
             if moves {
@@ -149,8 +149,8 @@ impl Engine {
     fn finish_on(&self, run: &Run, task: TaskId, host: &Node, now: f64) -> f64 {
         let (crowd, whole) = (self.crowd(host, None, now), Room::of(host));
         let has_room = (whole - crowd.used).holds(self.ledger.demand(run, task));
-        let wait = crowd.used_seconds * share(crowd.used, whole) + crowd.backlog_seconds;
-        run.workflow().task(task).work / host.speed + if has_room { 0.0 } else { wait }
+        run.workflow().task(task).work / host.speed
+            + if has_room { 0.0 } else { crowd.seconds(whole) }
     }
 }
 

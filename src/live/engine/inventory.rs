@@ -74,6 +74,7 @@ impl Engine {
         Arc::make_mut(&mut self.state.inventory).nodes.remove(name);
         self.churn.left.insert(name.clone(), now);
         self.churn.best.remove(name);
+        self.ledger.stirred.insert(name.clone());
         for serial in self.residents(name) {
             let tasks = self.tasks_on(serial, name);
             self.rerun_producers(serial, &tasks);

@@ -7,7 +7,7 @@
 use super::Engine;
 use super::release::takes_releases;
 use crate::live::state::Serial;
-use crate::live::{Name, Run};
+use crate::live::{Name, Pace, Run};
 use crate::model::{Node, TaskId};
 
 impl Engine {
@@ -66,7 +66,7 @@ impl Engine {
     pub(super) fn break_jam(&mut self) {
         let ranks = self.state.runs.keys().map(|&serial| (self.rank(serial), serial));
         let Some((rank, first)) = ranks.min().filter(|&(rank, _)| rank < i64::MAX) else { return };
-        if self.run(first).in_flight() > 0 || self.due.contains(&first) {
+        if self.run(first).in_flight() > 0 || self.run(first).head.agenda.broken {
             return;
         }
         let Some(node) = self.cramped(first).find(|node| self.is_stuck_on(first, node)).cloned()
@@ -82,11 +82,10 @@ impl Engine {
         };
         if let Some(&(_, serial)) = holders.iter().find(can_finish) {
             self.run_mut(serial).head.seniority = rank - 1;
-            self.ledger.stirred.extend(self.ledger.books[&serial].nodes.iter().cloned());
+            self.ledger.stir(serial);
         } else if holders.iter().all(|&(_, serial)| self.run(serial).in_flight() == 0)
-            && let Some(&(_, serial)) = holders
-                .iter()
-                .rfind(|&&(_, serial)| self.run(serial).head.pace != crate::live::Pace::Plan)
+            && let Some(&(_, serial)) =
+                holders.iter().rfind(|&&(_, serial)| self.run(serial).head.pace != Pace::Plan)
         {
             self.rerun_producers(serial, &self.tasks_on(serial, &node));
             self.call_for_repair(

@@ -9,6 +9,7 @@ mod jam;
 mod planning;
 mod release;
 mod reports;
+mod steal;
 mod tick;
 mod workflows;
 
@@ -64,6 +65,7 @@ pub struct Engine {
     /// The workflows that are owed planning.
     due: BTreeSet<Serial>,
     churn: inventory::Churn,
+    leftovers: steal::Leftovers,
     pub counters: Counters,
 }
 
@@ -75,8 +77,9 @@ impl Engine {
         let due = state.runs.values().filter(owed).map(|run| run.serial).collect();
         let watch = Watch { retry: true, ..Watch::default() };
         let watches = state.runs.keys().map(|&serial| (serial, watch)).collect();
-        let (churn, counters) = Default::default();
-        Self { settings, state, ledger, watches, due, churn, counters }
+        ledger.stirred.extend(state.inventory.nodes.keys().cloned());
+        let (churn, leftovers, counters) = Default::default();
+        Self { settings, state, ledger, watches, due, churn, leftovers, counters }
     }
 
     pub fn state(&self) -> &Snapshot {

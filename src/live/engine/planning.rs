@@ -5,12 +5,9 @@ use super::{Engine, Watch, edit_row, run_mut};
 use crate::live::job::{Crowd, Job, Proposal, Step, share};
 use crate::live::ledger::Room;
 use crate::live::state::Serial;
-use crate::live::{Cause, Move, Pace, Run, TaskState};
+use crate::live::{Cause, Move, Run, TaskState};
 use crate::model::Node;
 use crate::planner::{Control, PlanError};
-
-/// Tasks that follow releases move at no cost to their front end, so any real gain will do.
-const RELEASED_GAIN: f64 = 0.01;
 
 impl Engine {
     /// The planning that one of the [`Self::due`] workflows is owed.
@@ -18,10 +15,8 @@ impl Engine {
         let (run, inventory) = (self.state.runs[&serial].clone(), self.state.inventory.clone());
         let crowds =
             inventory.nodes.values().map(|node| self.crowd(node, Some(serial), now)).collect();
-        let is_adrift = run.head.pace != Pace::Plan && run.head.deviated;
-        let min_gain = self.settings.min_gain.min(if is_adrift { RELEASED_GAIN } else { 1.0 });
         let avoid = self.churn.probation.keys().cloned().collect();
-        Job { run, inventory, now, crowds, avoid, min_gain }
+        Job { run, inventory, now, crowds, avoid, min_gain: self.settings.min_gain }
     }
 
     /// Does all planning that is owed, on this thread and in no time, and then dispatches.
@@ -85,6 +80,7 @@ impl Engine {
     fn suspend(&mut self, job: &Job, error: &PlanError, reason: &str, now: f64) {
         let (serial, why) = (job.run.serial, error.to_string());
         self.counters.plan_failures += 1;
+        self.ledger.stir(serial);
         if self.run_mut(serial).head.waiting.replace(why.clone()).is_none() {
             self.revise(
                 serial,

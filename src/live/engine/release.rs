@@ -3,7 +3,11 @@
 //! On each node they go by turn. The first that lacks room is promised the next room that comes
 //! free, and later ones pass it only if they leave that promise intact.
 
+use std::collections::BTreeSet;
+
 use super::Engine;
+use super::steal::{Overdue, is_overdue};
+use crate::live::job::share;
 use crate::live::ledger::{Account, Room};
 use crate::live::residual::time_left;
 use crate::live::state::Serial;
@@ -23,47 +27,103 @@ struct Promise {
 impl Engine {
     /// Releases every task that may start after the changes so far.
     pub fn dispatch(&mut self, now: f64) {
-        while let Some(name) = self.ledger.stirred.pop_first() {
-            if let Some(node) = self.state.node(&name).filter(|node| !node.cordoned).cloned() {
-                self.fill(&name, &node, now);
+        let (mut filled, mut thefts) = (BTreeSet::new(), Vec::new());
+        loop {
+            while let Some(name) = self.ledger.stirred.pop_first() {
+                self.leftovers.overdue.remove(&name);
+                self.leftovers.vacant.remove(&name);
+                if let Some(node) = self.state.node(&name).filter(|node| !node.cordoned).cloned() {
+                    self.fill(&name, &node, now);
+                    filled.insert(name);
+                }
+            }
+            let Some(name) = filled.pop_first() else { break };
+            if let Some(theft) = self.steal(&name, now) {
+                thefts.push(theft);
+                filled.insert(name);
             }
         }
+        self.announce_thefts(thefts, now);
     }
 
     fn fill(&mut self, name: &Name, node: &Node, now: f64) {
-        let Some(account) = self.ledger.accounts.get(name) else { return };
-        let mut free = Room::of(node) - account.used();
-        let mut promise: Option<Promise> = None;
-        for (serial, slot, task) in self.queue(account) {
+        let account = self.ledger.accounts.get(name);
+        let mut free = Room::of(node) - account.map_or(Room::default(), Account::used);
+        let (mut promise, mut blocked) = (None::<Promise>, Vec::new());
+        for (serial, slot, task) in account.map_or(Vec::new(), |account| self.queue(account)) {
             let run = self.run(serial);
             let inputs = self.ledger.entry(run, task).local_inputs;
             let wanted = self.ledger.demand(run, task) - Room::memory(inputs);
             let seconds = run.workflow().task(task).work / node.speed;
             let is_in_the_way = promise.is_some_and(|first| seconds >= first.seconds);
-            if promise.is_some_and(|first| is_in_the_way && !first.spare.holds(wanted))
-                || (promise.is_some() && !free.holds(wanted))
-                || !self.may_keep_outputs(run, task, slot, node)
-            {
-                continue;
-            }
-            if !free.holds(wanted) {
+            let must_yield = promise.is_some_and(|first| {
+                !free.holds(wanted) || (is_in_the_way && !first.spare.holds(wanted))
+            });
+            if must_yield || !self.may_keep_outputs(run, task, slot, node) {
+                blocked.push((serial, task));
+            } else if !free.holds(wanted) {
                 promise = self.promise(node, free, wanted, now);
-                continue;
+                blocked.push((serial, task));
+            } else {
+                free = free - wanted;
+                if let Some(first) = promise.as_mut().filter(|_| is_in_the_way) {
+                    first.spare = first.spare - wanted;
+                }
+                self.release(serial, task, None, now);
             }
-            free = free - wanted;
-            if let Some(first) = promise.as_mut().filter(|_| is_in_the_way) {
-                first.spare = first.spare - wanted;
-            }
-            self.release(serial, task, now);
+        }
+        // What was released here has been allowed for already.
+        self.ledger.stirred.remove(name);
+        if blocked.is_empty() && free.cores > 0 {
+            self.leftovers.vacant.insert(name.clone(), (node.speed, free));
+        }
+        // A task that is late is expected to be as late again.
+        let wait = promise.map_or(0.0, |first| first.seconds.abs());
+        let overdue = self.overdue(&blocked, node, now + wait, now);
+        if !overdue.is_empty() {
+            self.leftovers.overdue.insert(name.clone(), overdue);
         }
     }
 
-    pub(super) fn release(&mut self, serial: Serial, task: TaskId, now: f64) {
+    /// Those of the `blocked` tasks that another node may take. The first can begin at `start`.
+    fn overdue(
+        &self,
+        blocked: &[(Serial, TaskId)],
+        node: &Node,
+        mut start: f64,
+        now: f64,
+    ) -> Vec<Overdue> {
+        let line_up = |&(serial, task): &(Serial, TaskId)| {
+            let run = self.run(serial);
+            let (demand, work) = (self.ledger.demand(run, task), run.workflow().task(task).work);
+            let finish = start + work / node.speed;
+            start += share(demand, Room::of(node)) * work / node.speed;
+            let turn = run.turn(task);
+            is_overdue(run, task, now).then_some(Overdue {
+                serial,
+                task,
+                turn,
+                work,
+                demand,
+                finish,
+            })
+        };
+        blocked.iter().filter_map(line_up).take(LOOKAHEAD).collect()
+    }
+
+    /// Releases a task on its own node, or `elsewhere`.
+    pub(super) fn release(
+        &mut self,
+        serial: Serial,
+        task: TaskId,
+        elsewhere: Option<Name>,
+        now: f64,
+    ) {
         self.counters.releases += 1;
         self.note_departure(serial, task);
         self.change(serial, task, |row| {
-            (row.state, row.leased_at, row.waits) =
-                (TaskState::Released, Some(now), Box::default());
+            (row.state, row.leased_at) = (TaskState::Released, Some(now));
+            (row.node, row.waits) = (elsewhere.or(row.node.take()), Box::default());
         });
     }
 

@@ -72,6 +72,7 @@ impl Engine {
             Outcome::Succeeded => {
                 let moved = self.start(serial, task, report.node.as_deref(), now);
                 self.end(serial, task, TaskState::Succeeded, now);
+                self.check_outputs(serial, task);
                 return moved;
             }
             Outcome::Failed => self.retry(serial, task, Cause::Failed),
@@ -124,6 +125,17 @@ impl Engine {
         }
     }
 
+    /// News of a success may arrive after the node that held the outputs has gone.
+    fn check_outputs(&mut self, serial: Serial, task: TaskId) {
+        let node = self.run(serial).rows[task].node.clone();
+        if let Some(node) = node.filter(|node| self.state.node(node).is_none()) {
+            self.rerun_producers(serial, &self.tasks_on(serial, &node));
+            if self.run(serial).rows[task].state == TaskState::Pending {
+                self.call_for_repair(serial, format!("node {node:?} was removed"));
+            }
+        }
+    }
+
     fn end(&mut self, serial: Serial, task: TaskId, state: TaskState, now: f64) {
         let run = self.run(serial);
         let at = if run.head.begun { now - run.head.origin } else { 0.0 };
@@ -136,8 +148,11 @@ impl Engine {
 
     fn abandon(&mut self, serial: Serial, task: TaskId, now: f64) {
         self.end(serial, task, TaskState::Abandoned, now);
+        self.cancel_descendants(serial, vec![task], now);
+    }
+
+    pub(super) fn cancel_descendants(&mut self, serial: Serial, mut doomed: Vec<TaskId>, now: f64) {
         let spec = self.run(serial).spec.clone();
-        let mut doomed = vec![task];
         while let Some(parent) = doomed.pop() {
             for child in spec.submission.workflow.dag().children(parent) {
                 if self.run(serial).rows[child.task].state == TaskState::Pending {
@@ -187,7 +202,7 @@ impl Engine {
         watch.drift = watch.drift.max(seconds.abs());
     }
 
-    fn conclude_if_over(&mut self, serial: Serial, now: f64) {
+    pub(super) fn conclude_if_over(&mut self, serial: Serial, now: f64) {
         let run = self.run_mut(serial);
         let is_over = run.count(TaskState::Pending) + run.in_flight() == 0;
         run.head.finished_at = is_over.then_some(now);

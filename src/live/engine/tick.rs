@@ -64,12 +64,14 @@ impl Engine {
         if pending == 0 || now < watch.planned_at + pause || self.due.contains(&serial) {
             return;
         }
+        // A client that never reports starts may be running any task, so its plan must stay.
+        let sees_starts = head.pace != Pace::Plan || run.count(TaskState::Running) > 0;
         let time_left = head.origin + head.makespan - watch.planned_at.max(head.origin);
         if head.waiting.is_some() {
             if watch.retry {
                 self.call_for_repair(serial, "tasks have ended".to_owned());
             }
-        } else if drift > DRIFT * time_left {
+        } else if sees_starts && drift > DRIFT * time_left {
             self.call_for_review(serial, "tasks ran earlier or later than planned".to_owned());
         } else if head.deviated && head.pace == Pace::Plan {
             self.call_for_repair(serial, "tasks ran out of turn".to_owned());

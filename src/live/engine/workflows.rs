@@ -38,7 +38,7 @@ impl Engine {
         Ok(serial)
     }
 
-    pub fn add_tasks(&mut self, name: &str, addition: Addition) -> Result<(), LiveError> {
+    pub fn add_tasks(&mut self, name: &str, addition: Addition, now: f64) -> Result<(), LiveError> {
         let run = self.state.run(name)?.clone();
         let Some(submission) = extend(&run, addition)? else { return Ok(()) };
         let added = submission.workflow.tasks().len() - run.workflow().tasks().len();
@@ -50,6 +50,12 @@ impl Engine {
         add_rows(run, added, Some(Cause::Added));
         (run.head.finished_at, run.head.deviated) = (None, true);
         self.ledger.open(run);
+        let has_failed =
+            |row: &Row| matches!(row.state, TaskState::Abandoned | TaskState::Cancelled);
+        let failed =
+            run.rows.iter().filter(|(_, row)| has_failed(row)).map(|(task, _)| task).collect();
+        self.cancel_descendants(serial, failed, now);
+        self.conclude_if_over(serial, now);
         self.call_for_repair(serial, "tasks were added".to_owned());
         Ok(())
     }

@@ -2,6 +2,8 @@
 
 mod codes;
 mod disk;
+#[cfg(test)]
+mod fixture;
 mod layout;
 mod nodes;
 mod progress;
@@ -95,3 +97,8 @@ impl Journal {
 fn damaged(what: impl ToString) -> StoreError {
     StoreError::Damaged(what.to_string())
 }
+
+/// A store that outlives its journal.
+#[cfg(test)]
+#[derive(Clone, Default)]
+pub struct Memory(std::sync::Arc<std::sync::Mutex<Records>>);

@@ -1,0 +1,114 @@
+//! The figures in docs/live.md: `cargo test --release --lib figures -- --ignored --nocapture`.
+
+use std::time::Instant;
+
+use super::*;
+use crate::generate::{self, ClusterSpec, Shape, WorkflowSpec};
+use crate::model::Cluster;
+use crate::planner::{self, Control};
+
+/// A chain has nothing to spread over 36 nodes.
+fn shapes() -> impl Iterator<Item = Shape> {
+    Shape::ALL.into_iter().filter(|&shape| shape != Shape::Chain)
+}
+
+fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
+    let start = Instant::now();
+    (work(), start.elapsed().as_secs_f64())
+}
+
+fn inventory(cluster: &Cluster) -> NodeUpdate {
+    NodeUpdate {
+        network: Some(cluster.network().clone()),
+        ..upserting(cluster.nodes().raw.clone())
+    }
+}
+
+/// Loses one node of each of the paper's six kinds in turn. Returns the worst ratios of moved to
+/// displaced tasks and of the makespan to that of a plan from scratch.
+fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
+    let workflow = generate::workflow(&WorkflowSpec::new(shape, tasks, 1)).unwrap();
+    let cluster = generate::cluster(&ClusterSpec::default(), Some(&workflow)).unwrap();
+    let (options, name) = (Options { model, ..Options::default() }, workflow.name());
+    let mut engine = Engine::new(Settings::default(), Snapshot::default());
+    engine.update_nodes(inventory(&cluster), 0.0).unwrap();
+    engine.submit(Submission { options, ..Submission::new(workflow.clone()) }, 0.0).unwrap();
+    engine.settle(0.0);
+    let (planned, mut worst, mut seconds) = (engine.state().clone(), [0.0_f64; 2], [0.0; 2]);
+    for lost in cluster.nodes().iter().take(6) {
+        let mut engine = Engine::new(Settings::default(), planned.clone());
+        let ((), repair) = timed(|| {
+            engine.update_nodes(removing(&lost.name), 0.0).unwrap();
+            engine.settle(0.0);
+        });
+        let rest = cluster.nodes().iter().filter(|node| node.name != lost.name).cloned().collect();
+        let rest = Cluster::new(rest, cluster.network().clone()).unwrap();
+        let (fresh, scratch) =
+            timed(|| planner::plan(&workflow, &rest, &options, &Control::default()));
+        let rows = planned.run(name).unwrap().rows.iter();
+        let displaced = rows.filter(|(_, row)| row.node.as_deref() == Some(&lost.name)).count();
+        let summary = engine.state().run(name).unwrap().summary();
+        assert_eq!(summary.phase, Phase::Active);
+        let moved = engine.counters.moves as f64 / displaced.max(1) as f64;
+        let makespan = summary.makespan / fresh.unwrap().timing.makespan;
+        worst = [worst[0].max(moved), worst[1].max(makespan)];
+        seconds = [seconds[0] + repair / 6.0, seconds[1] + scratch / 6.0];
+    }
+    let ([moved, makespan], [repair, scratch]) = (worst, seconds);
+    println!(
+        "{model:?} {name:18} moved {moved:5.2}  makespan {makespan:.3}  {repair:.3} s of {scratch:.3} s"
+    );
+    worst
+}
+
+#[test]
+#[ignore = "a benchmark"]
+fn losing_one_node_of_36_in_the_task_model() {
+    let sizes =
+        [1000, 30_000].into_iter().flat_map(|tasks| shapes().map(move |shape| (shape, tasks)));
+    let worst: Vec<_> = sizes.map(|(shape, tasks)| lose_nodes(shape, tasks, Model::Task)).collect();
+    assert!(worst.iter().all(|&[moved, makespan]| moved <= 1.5 && makespan <= 1.05));
+}
+
+#[test]
+#[ignore = "a benchmark"]
+fn losing_one_node_of_36_in_the_block_model() {
+    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, 1000, Model::Block)).collect();
+    assert!(worst.iter().all(|&[_, makespan]| makespan <= 1.15));
+}
+
+#[test]
+#[ignore = "a benchmark"]
+fn a_thousand_workflows_on_a_thousand_nodes() {
+    let directory = tempfile::tempdir().unwrap();
+    let live = Live::open(Settings::default(), directory.path()).unwrap();
+    let cluster = generate::cluster(&ClusterSpec { nodes: 1000, ..ClusterSpec::default() }, None);
+    let roomy = |node: &Node| Node { memory: node.memory * 16, ..node.clone() };
+    live.update_nodes(upserting(cluster.unwrap().nodes().iter().map(roomy))).unwrap();
+    let submit = |(index, shape): (u64, Shape)| {
+        let workflow = generate::workflow(&WorkflowSpec::new(shape, 200, index)).unwrap();
+        let workflow = renamed(&workflow, &format!("w{index}"));
+        let submission = Submission { pace: Pace::Released, ..Submission::new(workflow) };
+        timed(|| assert_eq!(live.submit(submission).unwrap().summary.phase, Phase::Active)).1
+    };
+    let mut submits: Vec<_> = (0..1000).zip(Shape::ALL.into_iter().cycle()).map(submit).collect();
+    submits.sort_by(f64::total_cmp);
+    println!("submit: median {:.3} s, slowest {:.3} s", submits[500], submits[999]);
+    println!("tick: {:.3} s", timed(|| live.tick().unwrap()).1);
+    println!("nodes: {:.3} s", timed(|| live.nodes()).1);
+
+    let report = |index| {
+        let name = format!("w{index}");
+        let both = |task: &Placement| {
+            [Outcome::Running, Outcome::Succeeded].map(|outcome| Report::new(&task.task, outcome))
+        };
+        let reports: Vec<_> = live.plan(&name).unwrap().placements.iter().flat_map(both).collect();
+        reports.chunks(100).map(|batch| live.report(&name, batch).unwrap().applied).sum::<usize>()
+    };
+    let (applied, seconds) = timed(|| (0..50).map(report).sum::<usize>());
+    println!("reports: {:.0} a second, in batches of 100", applied as f64 / seconds);
+    drop(live);
+    println!("restart: {:.3} s", timed(|| Live::open(Settings::default(), directory.path())).1);
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status.lines().filter(|line| line.starts_with("VmHWM")).for_each(|line| println!("{line}"));
+}

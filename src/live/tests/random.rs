@@ -1,0 +1,243 @@
+//! Random sequences of every kind of event. `DAGSTOW_SEEDS=FROM..TO` tries other seeds.
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_pcg::Pcg64Mcg;
+
+use super::*;
+use crate::live::job::Job;
+use crate::live::store::{Journal, Memory};
+use crate::model::{Task, TaskId};
+use crate::planner::testing::{cores, random_instance, rng};
+
+const STEPS: usize = 120;
+/// Seeds that reach rare states: jams, late reports and overfull nodes.
+const RARE_SEEDS: [u64; 5] = [252, 331, 346, 381, 759];
+
+struct Game {
+    rig: Rig,
+    rng: Pcg64Mcg,
+    /// Planning that is under way while other things happen.
+    jobs: Vec<Job>,
+    store: Memory,
+    journal: Journal,
+    stored: Snapshot,
+}
+
+#[test]
+fn no_sequence_of_events_overflows_a_node_or_stops_a_workflow() {
+    let seeds = std::env::var("DAGSTOW_SEEDS").unwrap_or("0..24".to_owned());
+    let (from, to) = seeds.split_once("..").unwrap();
+    let seeds = (from.parse().unwrap()..to.parse().unwrap()).chain(RARE_SEEDS);
+    let fails = |&seed: &u64| std::panic::catch_unwind(|| Game::new(seed).play()).is_err();
+    assert_eq!(seeds.filter(fails).take(8).collect::<Vec<_>>(), [0; 0], "these seeds fail");
+}
+
+impl Game {
+    fn new(seed: u64) -> Self {
+        println!("seed {seed}");
+        let store = Memory::default();
+        let (journal, stored) = Journal::open(Box::new(store.clone())).unwrap();
+        let rig = Rig::new([]);
+        let mut game = Self { rig, rng: rng(seed), jobs: Vec::new(), store, journal, stored };
+        (0..3).for_each(|_| game.change_node());
+        game
+    }
+
+    fn play(mut self) {
+        for _ in 0..STEPS {
+            match self.rng.random_range(0..100) {
+                0..7 => self.submit(),
+                7..17 => self.change_node(),
+                17..55 => self.run_task(),
+                55..62 => self.meddle(),
+                62..70 => self.pass_time(),
+                70..72 => self.reopen(),
+                72..82 => self.begin_or_end_job(),
+                _ if self.jobs.is_empty() => self.rig.act(|_, _| ()),
+                _ => self.begin_or_end_job(),
+            }
+            self.rig.oracle.check_plans(self.rig.now);
+            self.save();
+        }
+        self.reopen();
+        // Only a workflow that says why may be left, and only until there is room.
+        self.drain(|phase| phase != Phase::Active && phase != Phase::Planning);
+        let (_, roomy) = random_instance(&mut self.rng, 1, 1);
+        let roomy =
+            Node { name: "roomy".to_owned(), memory: 1 << 40, ..roomy.nodes().raw[0].clone() };
+        self.rig.upsert(roomy);
+        self.drain(|phase| phase == Phase::Succeeded || phase == Phase::Failed);
+    }
+
+    fn drain(&mut self, is_final: impl Fn(Phase) -> bool) {
+        let mut idle = 0;
+        loop {
+            let state = self.rig.engine.state().clone();
+            let Some(open) = state.runs_after("").find(|run| !is_final(run.phase())) else {
+                return;
+            };
+            for run in state.runs_after("") {
+                let ids: Vec<_> = run.workflow().tasks().iter().map(|task| &*task.id).collect();
+                self.rig.act(|engine, _| engine.request(run.workflow().name(), &ids)).unwrap();
+            }
+            idle = if self.rig.finish_round() > 0 { 0 } else { idle + 1 };
+            assert!(idle < 20, "stuck: {:?}", self.rig.plan(open.workflow().name()));
+            self.rig.now += 10.0;
+            self.rig.act(|engine, now| engine.tick(now));
+        }
+    }
+
+    fn submit(&mut self) {
+        let (rng, name) = (&mut self.rng, format!("w{}", self.rig.engine.state().last_serial % 5));
+        let tasks = rng.random_range(1..14);
+        let (workflow, _) = random_instance(rng, tasks, 1);
+        let model = if rng.random_bool(0.3) { Model::Block } else { Model::Task };
+        let pace =
+            *[Pace::Plan, Pace::Released, Pace::Released, Pace::Requested].choose(rng).unwrap();
+        self.rig.step(|engine, _| engine.delete(&name));
+        let submission = submission(&name, &workflow, model, pace);
+        self.rig.step(|engine, now| engine.submit(submission, now)).unwrap();
+    }
+
+    fn change_node(&mut self) {
+        let rng = &mut self.rng;
+        let index = rng.random_range(0..4);
+        let fresh = random_instance(rng, 1, 4).1.nodes().raw[index].clone();
+        let fresh = Node { memory: rng.random_range(50..200), ..fresh };
+        let update = match (self.rig.engine.state().node(&fresh.name), rng.random_range(0..6)) {
+            (None, _) => upserting([fresh]),
+            (Some(old), 0) => upserting([Node { cordoned: !old.cordoned, ..(**old).clone() }]),
+            (Some(old), 1) => upserting([Node { memory: fresh.memory, ..(**old).clone() }]),
+            (Some(old), 2) => upserting([Node { speed: fresh.speed, ..(**old).clone() }]),
+            (Some(_), 3) => upserting([fresh]),
+            (Some(_), _) => removing(&fresh.name),
+        };
+        self.rig.step(|engine, now| engine.update_nodes(update.clone(), now)).unwrap();
+        let once = self.rig.engine.state().clone();
+        self.rig.engine.update_nodes(update, self.rig.now).unwrap();
+        assert!(*self.rig.engine.state() == once, "repeating an update changed something");
+    }
+
+    fn any_plan(&mut self) -> Option<PlanView> {
+        let names: Vec<_> = self.rig.engine.state().names.keys().cloned().collect();
+        names.choose(&mut self.rng).map(|name| self.rig.plan(name))
+    }
+
+    /// What a front end that keeps the rules might report.
+    fn run_task(&mut self) {
+        let Some(PlanView { summary, placements, contended, .. }) = self.any_plan() else { return };
+        let run = self.rig.engine.state().run(&summary.name).unwrap().clone();
+        let follows_plan =
+            summary.pace == Pace::Plan && summary.phase == Phase::Active && !contended;
+        let may_start = |task: &Placement| {
+            let parents = run.workflow().dag().parents(run.find(&task.task).unwrap());
+            let waits = task.waits_for.iter().map(|id| run.find(id).unwrap());
+            let mut before = parents.iter().map(|parent| parent.task).chain(waits);
+            task.state == TaskState::Pending && before.all(|on| run.state(on).is_over())
+        };
+        let is_up =
+            |task: &&Placement| task.state.is_in_flight() || (follows_plan && may_start(task));
+        let candidates: Vec<_> = placements.iter().filter(is_up).collect();
+        let Some(task) = candidates.choose(&mut self.rng) else { return };
+        let outcome = match self.rng.random_range(0..40) {
+            0..2 => Outcome::Failed,
+            2..4 => Outcome::OutOfMemory,
+            4 => Outcome::Skipped,
+            5 => Outcome::Abandoned,
+            6..24 if task.state != TaskState::Running => Outcome::Running,
+            _ => Outcome::Succeeded,
+        };
+        let report = [Report { attempt: Some(task.attempt), ..Report::new(&task.task, outcome) }];
+        for applied in [1, 0] {
+            let receipt = self.rig.step(|engine, now| engine.report(&summary.name, &report, now));
+            assert_eq!(receipt.unwrap().applied, applied);
+        }
+    }
+
+    /// What else a front end can do. A refusal must change nothing.
+    fn meddle(&mut self) {
+        let Some(PlanView { summary, placements, .. }) = self.any_plan() else { return };
+        let (rng, name) = (&mut self.rng, summary.name.as_str());
+        let [task, other] = [(); 2].map(|()| placements.choose(rng).unwrap().task.as_str());
+        let node = format!("n{}", rng.random_range(0..4));
+        let before = self.rig.engine.state().clone();
+        let is_known = before.node(&node).is_some();
+        let choice = rng.random_range(0..8);
+        self.rig.oracle.excuse_starts = choice == 7;
+        let (engine, now) = (&mut self.rig.engine, self.rig.now);
+        let outcome = match choice {
+            0 => engine.pin(name, &[(task, Some(&node))], now),
+            1 => engine.offer(name, task, &[&node], now),
+            2 | 3 => {
+                let id = format!("added{}", placements.len());
+                let added = Task { cores: cores(0.5), ..Task::new(&id, 5.0, 20) };
+                let mut edges = vec![(task.to_owned(), id.clone(), rng.random_range(0..15))];
+                edges.extend((choice == 3).then(|| (id, other.to_owned(), 5)));
+                engine.add_tasks(
+                    name,
+                    Addition { tasks: vec![added], edges, commands: Vec::new() },
+                    now,
+                )
+            }
+            7 => {
+                let outcome = *[Outcome::Running, Outcome::Succeeded].choose(rng).unwrap();
+                let node = (is_known && rng.random()).then_some(node);
+                engine.report(name, &[Report { node, ..Report::new(task, outcome) }], now).map(drop)
+            }
+            _ => engine.request(name, &placements.iter().map(|p| &*p.task).collect::<Vec<_>>()),
+        };
+        assert!(outcome.is_ok() || *engine.state() == before);
+        self.rig.oracle.observe(self.rig.engine.state());
+        self.rig.oracle.excuse_starts = false;
+        self.rig.step(|_, _| ());
+    }
+
+    fn pass_time(&mut self) {
+        self.rig.now += [1.0, 1.0, 10.0, 70.0, 400.0].choose(&mut self.rng).unwrap();
+        self.rig.step(|engine, now| engine.tick(now));
+    }
+
+    fn begin_or_end_job(&mut self) {
+        let is_free = |&&serial: &&u64| self.jobs.iter().all(|job| job.run.serial != serial);
+        match self.rig.engine.due().iter().find(is_free) {
+            Some(&serial) if self.jobs.len() < 2 => {
+                self.jobs.push(self.rig.engine.job(serial, self.rig.now));
+            }
+            _ if self.jobs.is_empty() => {}
+            _ => {
+                let job = self.jobs.remove(0);
+                let result = job.compute(&Default::default());
+                self.rig.step(|engine, now| engine.commit(&job, result, now));
+            }
+        }
+    }
+
+    fn save(&mut self) {
+        self.journal.advance(&self.stored, self.rig.engine.state()).unwrap();
+        self.stored = self.rig.engine.state().clone();
+    }
+
+    fn reopen(&mut self) {
+        self.save();
+        let (journal, restored) = Journal::open(Box::new(self.store.clone())).unwrap();
+        assert_same(&restored, self.rig.engine.state());
+        self.rig.engine = Engine::new(Settings::default(), restored.clone());
+        (self.journal, self.stored, self.jobs) = (journal, restored, Vec::new());
+        self.rig.step(|_, _| ());
+    }
+}
+
+/// Equality, but for the order in which a task lists its parents.
+fn assert_same(restored: &Snapshot, original: &Snapshot) {
+    let mut original = original.clone();
+    for (serial, run) in &mut original.runs {
+        let (spec, workflow) = (&restored.runs[serial].spec, run.workflow());
+        let workflow = renamed(workflow, workflow.name());
+        assert_eq!(spec.submission, Submission { workflow, ..run.spec.submission.clone() });
+        assert_eq!(spec.submitted_tasks, run.spec.submitted_tasks);
+        assert_eq!(spec.find(run.id(TaskId::new(0))), Some(TaskId::new(0)));
+        std::sync::Arc::make_mut(run).spec = spec.clone();
+    }
+    assert_eq!(*restored, original);
+}
