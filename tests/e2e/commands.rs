@@ -1,0 +1,46 @@
+//! The commands that talk to a service.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use crate::support::{Run, Server, dagstow};
+
+#[test]
+fn a_workflow_is_submitted_grown_watched_and_deleted() {
+    let server = Server::start("");
+    let run = |words| server.cli(words).run();
+    run("nodes --apply examples/cluster.yaml").ok();
+    assert!(run("nodes").ok().contains("0 B of 128 GiB"));
+    assert_eq!(
+        run("submit examples/diamond.dot -n lab -o json").json()["status"]["name"],
+        "lab/diamond"
+    );
+    server
+        .cli("add lab/diamond -")
+        .feed("{tasks: [{id: last, memory: 1Gi}], edges: [{from: join, to: last}]}")
+        .ok();
+    assert!(run("status lab/diamond last").ok().contains(r#"needs the output of task "join""#));
+
+    let mut watcher = server.cli("watch lab/diamond").stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(watcher.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.next().unwrap().starts_with("TASK"));
+    run("report lab/diamond succeeded split left right join last").ok();
+    assert_eq!(lines.last().unwrap(), "lab/diamond: succeeded");
+    assert!(watcher.wait().unwrap().success());
+
+    assert!(run("status").ok().contains("succeeded"));
+    run("delete lab/diamond").ok();
+    run("status lab/diamond").fails(2, "there is no workflow");
+}
+
+#[test]
+fn a_unix_socket_serves_and_is_taken_over_after_a_crash() {
+    let folder = tempfile::tempdir().unwrap();
+    let address = format!("unix:{}", folder.path().join("grpc").display());
+    for _ in 0..2 {
+        let server = Server::start(&format!("--grpc-addr {address}"));
+        assert!(server.cli("nodes").run().ok().starts_with("NODE"));
+        Server::command(&format!("--grpc-addr {address}")).run().fails(1, "in use");
+    }
+    dagstow(&format!("status --server {address}")).run().fails(1, "cannot reach");
+}

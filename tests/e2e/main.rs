@@ -1,0 +1,11 @@
+//! The real binary, used as people and programs use it. One test program, so that it links once.
+
+mod calls;
+mod commands;
+mod durability;
+mod extender;
+mod http;
+mod planning;
+mod security;
+mod settings;
+mod support;
