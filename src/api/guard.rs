@@ -114,15 +114,16 @@ fn read(path: &Path) -> Result<Vec<(String, Access)>, TokenError> {
     if tokens.is_empty() { Err(refusal("it holds no token".to_owned())) } else { Ok(tokens) }
 }
 
-#[derive(Default)]
 pub struct Guard {
     pub tokens: Option<Tokens>,
+    /// Whether anybody may call the extender.
+    open_extender: bool,
     pub(super) calls: Calls,
 }
 
 impl Guard {
-    pub fn new(tokens: Option<Tokens>) -> Self {
-        Self { tokens, calls: Calls::default() }
+    pub fn new(tokens: Option<Tokens>, open_extender: bool) -> Self {
+        Self { tokens, open_extender, calls: Calls::default() }
     }
 
     fn access(&self, request: &Request) -> Result<Access, Status> {
@@ -137,11 +138,8 @@ impl Guard {
         }
         // kube-scheduler cannot send a token.
         let is_extender = path.starts_with("/extender/");
-        if is_extender
-            && request
-                .extensions()
-                .get()
-                .is_some_and(|peer: &Peer| peer.is_local || peer.has_certificate)
+        let is_trusted = |peer: &Peer| peer.is_local || peer.has_certificate;
+        if is_extender && (self.open_extender || request.extensions().get().is_some_and(is_trusted))
         {
             return Ok(Access::Write);
         }
@@ -180,4 +178,25 @@ pub async fn admit(State(guard): State<Arc<Guard>>, mut request: Request, next: 
     );
     guard.calls.record(method, code, started.elapsed());
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_extender_needs_no_token_only_from_a_trusted_peer() {
+        let is_admitted = |path, is_local, has_certificate, open_extender| {
+            let tokens = Tokens { path: PathBuf::new(), known: RwLock::default() };
+            let request = Request::post(path).extension(Peer { is_local, has_certificate });
+            Guard::new(Some(tokens), open_extender)
+                .access(&request.body(().into()).unwrap())
+                .is_ok()
+        };
+        assert!(!is_admitted("/extender/filter", false, false, false));
+        assert!(is_admitted("/extender/filter", true, false, false));
+        assert!(is_admitted("/extender/filter", false, true, false));
+        assert!(is_admitted("/extender/filter", false, false, true));
+        assert!(!is_admitted("/v1/ListNodes", true, true, true));
+    }
 }

@@ -52,6 +52,9 @@ pub struct Security {
     /// Allow an address beyond loopback with neither TLS nor tokens
     #[arg(long)]
     pub allow_insecure: bool,
+    /// Let other machines call the extender without a token or a certificate
+    #[arg(long)]
+    pub open_extender: bool,
 }
 
 impl Security {

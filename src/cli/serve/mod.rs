@@ -35,7 +35,8 @@ impl Args {
             self.security.tls_files().map(Tls::load).transpose().map_err(usage)?.map(Arc::new);
         let tokens =
             self.security.token_file.clone().map(Tokens::load).transpose().map_err(usage)?;
-        let (guard, live) = (Arc::new(Guard::new(tokens)), Arc::new(self.open()?));
+        let (guard, live) =
+            (Arc::new(Guard::new(tokens, self.security.open_extender)), Arc::new(self.open()?));
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::runtime)?;
 
