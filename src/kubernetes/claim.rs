@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::formats::argo;
 use crate::live::{Run, Snapshot};
 use crate::model::TaskId;
 
@@ -61,7 +62,7 @@ impl Claim {
             return Some(Self { workflow, tasks: vec![task.clone()], by_argo: false });
         }
         let (workflow, node) = labels.get(ARGO_WORKFLOW).zip(annotations.get(ARGO_NODE))?;
-        let tasks = vec![node.clone()];
+        let tasks = argo::task_ids(workflow, node).collect();
         Some(Self { workflow: WorkflowRef::new(namespace, workflow), tasks, by_argo: true })
     }
 

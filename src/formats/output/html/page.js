@@ -1,5 +1,4 @@
 // @ts-check
-"use strict";
 
 /**
  * @typedef {{id: string, node: number, start: number, finish: number, memory: number,
@@ -28,7 +27,18 @@ const scroller = element("scroller");
 /** @type {Task[]} */
 const tasks = plan.tasks.map(([id, node, start, finish, memory, waits], index) => {
   const state = plan.states[index] ?? "";
-  return { id, node, start, finish, memory, waits, state, critical: false, matches: false, lane: 0 };
+  return {
+    id,
+    node,
+    start,
+    finish,
+    memory,
+    waits,
+    state,
+    critical: false,
+    matches: false,
+    lane: 0,
+  };
 });
 for (const index of plan.criticalPath) tasks[index].critical = true;
 const end = tasks.reduce((latest, task) => Math.max(latest, task.finish), plan.makespan) || 1;
@@ -38,7 +48,13 @@ const { rows, height } = layOut();
 /** One row for each node in use, with as many lanes as it runs tasks at once. */
 function layOut() {
   /** @type {Row[]} */
-  const all = plan.nodes.map((node) => ({ ...node, tasks: [], top: 0, laneHeight: 0, barsHeight: 0 }));
+  const all = plan.nodes.map((node) => ({
+    ...node,
+    tasks: [],
+    top: 0,
+    laneHeight: 0,
+    barsHeight: 0,
+  }));
   for (const task of tasks) all[task.node].tasks.push(task);
   const rows = all.filter((row) => row.tasks.length > 0);
   let top = AXIS + GAP;
@@ -63,7 +79,11 @@ function time(seconds, places = 2) {
   const total = Number(seconds.toFixed(places));
   const [hours, minutes] = [Math.floor(total / 3600), Math.floor(total / 60) % 60];
   const rest = Number((total % 60).toFixed(places));
-  return [hours && `${hours}h`, minutes && `${minutes}m`, rest && `${rest}s`].filter(Boolean).join(" ") || "0s";
+  return (
+    [hours && `${hours}h`, minutes && `${minutes}m`, rest && `${rest}s`]
+      .filter(Boolean)
+      .join(" ") || "0s"
+  );
 }
 
 /** @param {number} bytes */
@@ -91,8 +111,21 @@ function kindOf(task) {
 /** Only the rows and tasks in view are drawn, so that the size of the plan hardly matters. */
 function draw() {
   const style = getComputedStyle(document.body);
-  const names = ["paper", "ink", "quiet", "rule", "task", "critical", "memory", "match", "done", "running"];
-  const colors = Object.fromEntries(names.map((name) => [name, style.getPropertyValue(`--${name}`)]));
+  const names = [
+    "paper",
+    "ink",
+    "quiet",
+    "rule",
+    "task",
+    "critical",
+    "memory",
+    "match",
+    "done",
+    "running",
+  ];
+  const colors = Object.fromEntries(
+    names.map((name) => [name, style.getPropertyValue(`--${name}`)]),
+  );
   const shown = Math.min(height, Math.floor(innerHeight * 0.7) - 2);
   canvas.style.height = `${shown}px`;
   element("spacer").style.height = `${height - shown}px`;
@@ -114,7 +147,12 @@ function draw() {
 /** @param {string} text @param {number} x @param {number} y @param {number} width */
 function label(text, x, y, width) {
   const fitting = Math.floor((text.length * width) / pen.measureText(text).width);
-  pen.fillText(fitting >= text.length ? text : `…${text.slice(text.length - fitting + 2)}`, x, y, width);
+  pen.fillText(
+    fitting >= text.length ? text : `…${text.slice(text.length - fitting + 2)}`,
+    x,
+    y,
+    width,
+  );
 }
 
 /** @param {Row} row @param {number} top @param {Record<string, string>} colors */
@@ -122,8 +160,15 @@ function drawTasks(row, top, colors) {
   pen.fillStyle = colors.ink;
   label(row.name, GAP, top + 8, LABELS - 2 * GAP);
   pen.fillStyle = colors.quiet;
-  label(`speed ${row.speed}, ${row.cores} × CPU, ${size(row.memory)}`, GAP, top + 25, LABELS - 2 * GAP);
-  const visible = row.tasks.filter((task) => task.finish >= view.from && task.start <= view.from + view.span);
+  label(
+    `speed ${row.speed}, ${row.cores} × CPU, ${size(row.memory)}`,
+    GAP,
+    top + 25,
+    LABELS - 2 * GAP,
+  );
+  const visible = row.tasks.filter(
+    (task) => task.finish >= view.from && task.start <= view.from + view.span,
+  );
   for (const kind of ["task", "done", "running", "critical", "match"]) {
     for (const task of visible.filter((task) => kindOf(task) === kind)) {
       const [left, y] = [clampedX(task.start), top + task.lane * row.laneHeight];
@@ -196,26 +241,38 @@ function zoom(factor, centre = view.from + view.span / 2) {
 
 /** @param {Task} task */
 function describe(task) {
-  const waits = task.waits.length ? `, waits for ${task.waits.map((other) => tasks[other].id).join(", ")}` : "";
+  const waits = task.waits.length
+    ? `, waits for ${task.waits.map((other) => tasks[other].id).join(", ")}`
+    : "";
   const where = `${task.id}${task.state && ` (${task.state})`} on ${plan.nodes[task.node].name}`;
   return `${where}: ${time(task.start)} to ${time(task.finish)}, ${size(task.memory)}${waits}`;
 }
 
 /** @param {PointerEvent} event */
 function point(event) {
-  if (event.buttons) return look(view.from - (event.movementX / plotWidth()) * view.span, view.span);
-  const [y, at, slack] = [event.offsetY + scroller.scrollTop, timeAt(event.offsetX), view.span / plotWidth()];
+  if (event.buttons)
+    return look(view.from - (event.movementX / plotWidth()) * view.span, view.span);
+  const [y, at, slack] = [
+    event.offsetY + scroller.scrollTop,
+    timeAt(event.offsetX),
+    view.span / plotWidth(),
+  ];
   const row = rows.findLast((row) => row.top <= y);
   if (!row || event.offsetX < LABELS) return;
   const lane = Math.floor((y - row.top) / row.laneHeight);
-  const task = row.tasks.find((task) => task.lane === lane && task.start - slack <= at && at <= task.finish + slack);
+  const task = row.tasks.find(
+    (task) => task.lane === lane && task.start - slack <= at && at <= task.finish + slack,
+  );
   const bytes = row.usage.findLast(([seconds]) => seconds <= at)?.[1] ?? 0;
-  element("details").textContent = task ? describe(task) : `${row.name} at ${time(at)}: ${size(bytes)} of ${size(row.memory)}`;
+  element("details").textContent = task
+    ? describe(task)
+    : `${row.name} at ${time(at)}: ${size(bytes)} of ${size(row.memory)}`;
 }
 
 /** @param {string} query */
 function find(query) {
-  for (const task of tasks) task.matches = query !== "" && task.id.toLowerCase().includes(query.toLowerCase());
+  for (const task of tasks)
+    task.matches = query !== "" && task.id.toLowerCase().includes(query.toLowerCase());
   const matches = tasks.filter((task) => task.matches);
   element("found").textContent = query && `${matches.length} found`;
   const best = matches.find((task) => task.id === query) ?? matches[0];
@@ -237,16 +294,34 @@ function fillIn() {
   element("about").textContent = plan.status ? `${about}; ${plan.status}` : about;
   element("makespan").textContent = time(plan.makespan, plan.makespan > 60 ? 0 : 2);
   element("bound").textContent = time(plan.lowerBound, plan.makespan > 60 ? 0 : 2);
-  element("gap").textContent = `${(plan.lowerBound ? 100 * (plan.makespan / plan.lowerBound - 1) : 0).toFixed(1)}%`;
+  element("gap").textContent =
+    `${(plan.lowerBound ? 100 * (plan.makespan / plan.lowerBound - 1) : 0).toFixed(1)}%`;
   element("limit").textContent = plan.verdict;
   for (const warning of plan.warnings) add(element("warnings"), "li", warning);
-  const progress = plan.status ? [["running", "running"], ["done", "ended"]] : [];
-  for (const [kind, text] of [["task", "task"], ["critical", "critical path"], ...progress, ["memory", "memory, up to the dotted capacity"]]) {
+  const progress = plan.status
+    ? [
+        ["running", "running"],
+        ["done", "ended"],
+      ]
+    : [];
+  for (const [kind, text] of [
+    ["task", "task"],
+    ["critical", "critical path"],
+    ...progress,
+    ["memory", "memory, up to the dotted capacity"],
+  ]) {
     add(element("legend"), "span", text).style.borderColor = `var(--${kind})`;
   }
   for (const task of plan.criticalPath.slice(0, PATH_ROWS).map((index) => tasks[index])) {
     const row = add(element("path"), "tr");
-    for (const cell of [task.id, plan.nodes[task.node].name, time(task.start), time(task.finish), size(task.memory)]) add(row, "td", cell);
+    for (const cell of [
+      task.id,
+      plan.nodes[task.node].name,
+      time(task.start),
+      time(task.finish),
+      size(task.memory),
+    ])
+      add(row, "td", cell);
   }
   const more = plan.criticalPath.length - PATH_ROWS;
   if (more > 0) add(add(element("path"), "tr"), "td", `and ${more} more`);
@@ -257,12 +332,18 @@ draw();
 addEventListener("resize", draw);
 scroller.addEventListener("scroll", draw);
 canvas.addEventListener("pointermove", point);
-canvas.addEventListener("wheel", (event) => {
-  if (!event.ctrlKey && !event.metaKey) return;
-  event.preventDefault();
-  zoom(Math.exp(event.deltaY / 300), timeAt(event.offsetX));
-}, { passive: false });
+canvas.addEventListener(
+  "wheel",
+  (event) => {
+    if (!event.ctrlKey && !event.metaKey) return;
+    event.preventDefault();
+    zoom(Math.exp(event.deltaY / 300), timeAt(event.offsetX));
+  },
+  { passive: false },
+);
 element("zoom-in").addEventListener("click", () => zoom(0.5));
 element("zoom-out").addEventListener("click", () => zoom(2));
 element("reset").addEventListener("click", () => look(0, end));
-element("search").addEventListener("input", (event) => find(/** @type {HTMLInputElement} */ (event.target).value));
+element("search").addEventListener("input", (event) =>
+  find(/** @type {HTMLInputElement} */ (event.target).value),
+);
