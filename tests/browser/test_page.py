@@ -1,0 +1,108 @@
+"""The page of a plan, in Chromium."""
+
+import json
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import Page, expect, sync_playwright
+
+DAGSTOW = os.environ["DAGSTOW"]
+PICTURE = "document.getElementById('chart').toDataURL()"
+
+
+def dagstow(*arguments: str | Path, given: str = "") -> str:
+    return subprocess.check_output([DAGSTOW, *arguments], input=given, text=True)
+
+
+@pytest.fixture
+def page() -> Iterator[Page]:
+    """A tab in which any script error, dialog or request to another place fails the test."""
+    chromium = shutil.which("chromium")
+    assert chromium, "chromium is not installed"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page(http_credentials={"username": "me", "password": "secret"})
+        faults: list[object] = []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
+        page.on(
+            "request", lambda sent: None if sent.is_navigation_request() else faults.append(sent)
+        )
+        yield page
+        assert not faults
+
+
+def show(
+    page: Page, folder: Path, workflow: str, cluster: str | Path = "examples/cluster.yaml"
+) -> None:
+    path = folder / "plan.html"
+    path.write_text(dagstow("plan", "-", "--cluster", cluster, "--output=html", given=workflow))
+    page.goto(path.as_uri())
+
+
+def test_the_page_tells_what_the_plan_is_and_what_limits_it(page: Page, tmp_path: Path) -> None:
+    show(
+        page,
+        tmp_path,
+        json.dumps({"tasks": [{"id": name, "work": 60, "memory": "99Gi"} for name in "abc"]}),
+    )
+    expect(page.locator("#makespan")).to_have_text("3m")
+    expect(page.locator("#limit")).to_contain_text("Memory")
+    expect(page.locator("#path tr")).to_have_count(4)
+    page.locator("#chart").hover(position={"x": 220, "y": 40})
+    expect(page.locator("#details")).to_contain_text("on large: 0s to")
+    page.locator("#chart").hover(position={"x": 220, "y": 66})
+    expect(page.locator("#details")).to_contain_text("99 GiB of 128 GiB")
+
+
+def test_names_stay_text(page: Page, tmp_path: Path) -> None:
+    name = "</script><img src=x onerror=alert(1)><!--/*script*/"
+    show(page, tmp_path, json.dumps({"name": name, "tasks": [{"id": name}]}))
+    expect(page.locator("#name")).to_have_text(name)
+    expect(page.locator("#path td").first).to_have_text(name)
+    expect(page.locator("img")).to_have_count(0)
+
+
+def test_30_000_tasks_can_be_zoomed_and_searched(page: Page, tmp_path: Path) -> None:
+    workflow = dagstow("generate", "workflow", "--tasks=30000")
+    (tmp_path / "cluster").write_text(dagstow("generate", "cluster", "--for=-", given=workflow))
+    show(page, tmp_path, workflow, tmp_path / "cluster")
+    assert page.locator("body *").count() < 2000
+    whole = page.evaluate(PICTURE)
+    page.get_by_label("Zoom in").click()
+    assert page.evaluate(PICTURE) != whole
+    page.get_by_text("Whole plan").click()
+    assert page.evaluate(PICTURE) == whole
+    page.get_by_label("Find a task").fill("t29999")
+    expect(page.locator("#found")).to_have_text("1 found")
+    expect(page.locator("#details")).to_contain_text("t29999 on")
+
+
+def test_the_service_shows_a_live_workflow_behind_its_token(page: Page, tmp_path: Path) -> None:
+    (tmp_path / "tokens").write_text("secret read-write\n")
+    token = f"--token-file={tmp_path}/tokens"
+    ports = ["--grpc-addr=127.0.0.1:0", "--http-addr=127.0.0.1:0"]
+    with subprocess.Popen(
+        [DAGSTOW, "serve", *ports, "--log-format=json", token], stderr=subprocess.PIPE
+    ) as server:
+        try:
+            entries = map(json.loads, server.stderr or [])
+            addresses = (entry["address"] for entry in entries if "address" in entry)
+            grpc, http = next(addresses), next(addresses)
+            for words in [
+                "nodes --apply examples/cluster.yaml",
+                "submit examples/pipeline.yaml",
+                "report variants succeeded index",
+            ]:
+                dagstow(*words.split(), f"--server={grpc}", token)
+            page.goto(f"http://{http}/")
+            page.get_by_text("variants").click()
+            expect(page.locator("#about")).to_contain_text("1 of 11 tasks ended")
+            page.get_by_label("Find a task").fill("index")
+            expect(page.locator("#details")).to_contain_text("index (succeeded) on fast")
+        finally:
+            server.terminate()
