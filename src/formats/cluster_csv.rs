@@ -2,11 +2,13 @@
 
 use super::FormatError;
 use super::table::{Row, Table, column};
+use super::text::same_word;
 use super::units::{self, UnitError};
 use crate::proto;
 
 const NAME: &[&str] = &["name", "node", "nodename", "host", "hostname"];
 const MEMORY: &[&str] = &["memory", "mem", "ram"];
+const SUMMARIES: [&str; 6] = ["total", "totals", "subtotal", "grandtotal", "sum", "average"];
 /// No node has this little, so a bare number below it lacks its unit.
 const LEAST_PLAUSIBLE_MEMORY: u64 = 16 << 20;
 
@@ -38,7 +40,26 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
     if !unused.is_empty() {
         warnings.push(format!("the cluster's columns {unused:?} are ignored"));
     }
-    let nodes = sheet.table.rows.iter().map(|row| sheet.node(row)).collect::<Result<_, _>>()?;
+    let is_summary = |row: &&Row| {
+        let name = row.get(sheet.name).unwrap_or_default().trim_end_matches(':');
+        SUMMARIES.iter().any(|word| same_word(name, word))
+    };
+    let (summaries, rows): (Vec<_>, Vec<_>) = sheet.table.rows.iter().partition(is_summary);
+    warnings.extend(
+        summaries
+            .iter()
+            .map(|row| format!("line {} of the cluster is a summary, and no node", row.line)),
+    );
+    for (column, what) in [(sheet.speed, "speed"), (sheet.cores, "cores")] {
+        let empty = rows.iter().filter(|row| column.is_some() && row.get(column).is_none()).count();
+        if empty > 0 {
+            warnings.push(format!(
+                "{} no {what}; assuming 1",
+                proto::counted(empty, rows.len(), "node")
+            ));
+        }
+    }
+    let nodes = rows.into_iter().map(|row| sheet.node(row)).collect::<Result<_, _>>()?;
     Ok(Some(proto::Cluster { nodes, ..proto::Cluster::default() }))
 }
 
@@ -131,8 +152,16 @@ mod tests {
     #[test]
     fn a_spreadsheet_reads_like_a_clean_file() {
         let (clean, _) = cluster("name,speed,memory,cores\na,1.5,64Gi,8\nb,,512Mi,").unwrap();
-        let saved = "\u{FEFF}sep=;\r\nOur nodes;;;\r\n;;;\r\nName; Speed;Memory (GiB);CPUs\r\n\"a\";1,5;64;8\r\n;;;\r\nb;;0,5;\r\n";
-        assert_eq!(cluster(saved).unwrap().0, clean);
+        let saved = "\u{FEFF}sep=;\r\nOur nodes;;;\r\n;;;\r\nName; Speed;Memory (GiB);CPUs\r\n\"a\";1,5;64;8\r\n;;;\r\nb;;0,5;\r\nTotal:;;64,5;8";
+        let (read, warnings) = cluster(saved).unwrap();
+        assert_eq!(read, clean);
+        assert_eq!(
+            warnings[..2],
+            [
+                "line 8 of the cluster is a summary, and no node",
+                "1 of 2 nodes has no speed; assuming 1"
+            ]
+        );
         assert_eq!((clean.nodes()[0].memory, clean.nodes()[1].speed), (64 << 30, 1.0));
     }
 

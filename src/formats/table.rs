@@ -39,7 +39,7 @@ impl Table {
                 .from_reader(text.as_bytes());
             let mut rows = reader.records().map_while(Result::ok).map(|record| Row {
                 line: record.position().map_or(0, csv::Position::line),
-                cells: record.iter().map(|cell| cell.trim().to_owned()).collect(),
+                cells: record.iter().map(|cell| cell.trim().replace('\u{A0}', " ")).collect(),
             });
             let Some(header) = rows.by_ref().take(TITLE_ROWS).find(|row| is_header(&row.cells))
             else {

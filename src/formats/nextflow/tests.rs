@@ -69,6 +69,7 @@ fn the_largest_value_wins_over_attempts_and_runs_but_a_repeated_tag_is_another_t
 
 #[test]
 fn a_bad_trace_is_named_with_its_line() {
+    assert!(read(&["name\trealtime"]).unwrap_err().starts_with("trace: "));
     assert!(
         read(&["name\trealtime\nWF:TRIM\tlong"])
             .unwrap_err()

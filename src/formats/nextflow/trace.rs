@@ -48,6 +48,9 @@ impl Trace {
         let table = Table::find(text, is_header)?.ok_or(FormatError::Unrecognised(
             "a Nextflow trace, whose header has the column name or process",
         ))?;
+        if table.rows.is_empty() {
+            return Err(FormatError::field("the trace", "it has a header, but no task"));
+        }
         let status = column(&table.header, &["status"]);
         let entry = |row: &Row| {
             let record = record(&table, row)
