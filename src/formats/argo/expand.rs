@@ -1,7 +1,7 @@
 //! Calls the entrypoint as Argo's controller would, as far as that can be done before the run.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -13,7 +13,8 @@ use super::json::{is_set, text};
 use super::library::Library;
 use super::names::{is_copy_of, task_id};
 use super::objects::Objects;
-use super::pod::{Levels, Pod, Refusal};
+use super::pod::Refusal;
+use super::pod_cache::PodCache;
 use super::scope::{Scope, is_all_known, is_known};
 use super::template::{Graph, Kind, Member, Origin, Template};
 use super::{parameters, when};
@@ -46,7 +47,7 @@ impl Expansion {
             history,
             globals: &globals,
             stack: Vec::new(),
-            pods: HashMap::new(),
+            pods: PodCache::default(),
             tasks: Vec::new(),
             links: Vec::new(),
             left: BTreeMap::new(),
@@ -92,8 +93,7 @@ struct Expander<'a> {
     globals: &'a Scope<'a>,
     /// The groups around the current call, outermost first.
     stack: Vec<Arc<Template>>,
-    /// By filled excerpt, since most pods repeat a few.
-    pods: HashMap<Value, Arc<Pod>>,
+    pods: PodCache,
     /// Each with the size of its output.
     tasks: Vec<(proto::Task, u64)>,
     links: Vec<(usize, usize)>,
@@ -174,12 +174,8 @@ impl Expander<'_> {
         path: &str,
         after: &[usize],
     ) -> Result<(Body, Exits), FormatError> {
-        let around = self.stack.last().map_or(&Value::Null, |group| &group.written);
-        let mut excerpt = Levels([&template.effective, around, self.spec]).excerpt();
-        scope.fill_all(&mut excerpt)?;
-        let known = self.pods.get(&excerpt).cloned();
-        let pod = match known.map_or_else(|| Pod::new(&excerpt).map(Arc::new), Ok) {
-            Ok(pod) => Arc::clone(self.pods.entry(excerpt).or_insert(pod)),
+        let pod = match self.pods.get(template, self.stack.last(), self.spec, scope)? {
+            Ok(pod) => pod,
             Err(Refusal::Invalid(problem)) => return Err(blame(path, problem)),
             Err(Refusal::Left(reason)) => {
                 self.leave(reason, path);

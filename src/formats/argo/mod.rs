@@ -14,6 +14,7 @@ mod names;
 mod objects;
 mod parameters;
 mod pod;
+mod pod_cache;
 mod scope;
 mod template;
 #[cfg(test)]

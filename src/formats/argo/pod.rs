@@ -29,6 +29,7 @@ pub struct Pod {
 }
 
 /// Why a pod cannot be planned.
+#[derive(Clone)]
 pub enum Refusal {
     /// Completes "left to the cluster, because".
     Left(&'static str),

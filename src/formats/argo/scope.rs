@@ -96,7 +96,8 @@ impl<'a> Scope<'a> {
         children(value).try_for_each(|child| self.fill_all(child))
     }
 
-    fn spend(&self, bytes: usize) -> Result<(), FormatError> {
+    /// Counts text that is copied against the limit.
+    pub fn spend(&self, bytes: usize) -> Result<(), FormatError> {
         self.filled.set(self.filled.get() + bytes);
         if self.filled.get() > TEXT_BYTES { Err(TOO_MUCH_TEXT) } else { Ok(()) }
     }

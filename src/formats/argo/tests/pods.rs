@@ -83,6 +83,19 @@ fn annotations_give_runtime_memory_and_output() {
 }
 
 #[test]
+fn calls_of_one_template_keep_their_own_values() {
+    let own = "metadata: {annotations: {dagstow/memory: '{{item.size}}'}}, nodeSelector: {'{{item.key}}': x}";
+    let items = "[{size: 1, key: p}, {size: 2, key: p}, {size: 1, key: q}, {size: 1, key: p}]";
+    let imported =
+        read(&dag(&format!("{{name: a, inline: {{container: {{}}, {own}}}, withItems: {items}}}")));
+    let show = |task: &Task| {
+        format!("{}{:?}", task.memory, task.constraints.as_ref().unwrap().selector.keys())
+    };
+    let shown: String = imported.workflow.tasks().iter().map(show).collect();
+    assert_eq!(shown, r#"1["p"]2["p"]1["q"]1["p"]"#);
+}
+
+#[test]
 fn the_nearest_level_wins_unmerged() {
     let level = |key: &str| {
         let terms = format!(
