@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use super::ledger::Ledger;
 use super::state::{Row, Serial};
-use super::{Move, Name, Revision, Run, Settings, Snapshot, TaskState};
+use super::{Move, Revision, Run, Settings, Snapshot, TaskState};
 use crate::model::TaskId;
 
 /// Reasons named in one revision.

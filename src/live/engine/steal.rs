@@ -5,8 +5,6 @@
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
-
 use super::Engine;
 use crate::live::ledger::Room;
 use crate::live::state::Serial;
@@ -61,8 +59,9 @@ impl Engine {
             _ if vacant.is_empty() => return None,
             Some(own) => own.iter().collect(),
             None => {
-                let room = vacant.get(node)?;
-                overdue.values().flatten().filter(|task| task.might_gain(*room, now)).collect()
+                let (&room, host) = vacant.get(node).zip(self.state.node(node))?;
+                let hopeful = overdue.values().flatten().filter(|task| task.might_gain(room, now));
+                hopeful.filter(|&&task| self.finish_after_move(task, host, now).is_some()).collect()
             }
         };
         candidates.sort_by(|a, b| a.turn.total_cmp(&b.turn));
@@ -70,13 +69,13 @@ impl Engine {
             let hosts = vacant.iter().filter(|(_, room)| overdue.might_gain(**room, now));
             let thefts = hosts.filter_map(|(to, _)| {
                 let finish = self.finish_after_move(overdue, self.state.node(to)?, now)?;
-                overdue.gains_by(finish, now).then_some(Theft { overdue, to, finish })
+                Some(Theft { overdue, to, finish })
             });
             thefts.min_by(|a, b| a.finish.total_cmp(&b.finish))
         })
     }
 
-    /// `None` if the task may not go to `host`, or would leave data in its memory.
+    /// `None` if the task may not go to `host`, would leave data in its memory, or gains nothing.
     fn finish_after_move(&self, overdue: Overdue, host: &Node, now: f64) -> Option<f64> {
         let (run, task) = (self.run(overdue.serial), overdue.task);
         let workflow = run.workflow();
@@ -91,12 +90,12 @@ impl Engine {
         let bandwidth = host.bandwidth.unwrap_or(self.state.network().bandwidth);
         let inputs = workflow.dag().parents(task).iter().filter(|input| !is_there(input.task));
         let transfer = inputs.map(|input| input.bytes).max().unwrap_or(0) as f64 / bandwidth;
-        Some(now + transfer + overdue.work / host.speed)
+        Some(now + transfer + overdue.work / host.speed).filter(|&end| overdue.gains_by(end, now))
     }
 
     /// Tells each workflow of its moves in one revision.
     pub(super) fn announce_thefts(&mut self, thefts: Vec<(Serial, Move)>, now: f64) {
-        let mut moves: FxHashMap<Serial, Vec<Move>> = FxHashMap::default();
+        let mut moves: BTreeMap<Serial, Vec<Move>> = BTreeMap::new();
         thefts.into_iter().for_each(|(serial, moved)| moves.entry(serial).or_default().push(moved));
         for (serial, moves) in moves {
             self.revise(serial, "idle nodes took over overdue tasks".to_owned(), moves, now);
