@@ -55,24 +55,33 @@ impl Engine {
     /// The task whose turn is first, to where it ends first.
     fn best_theft(&self, node: &Name, now: f64) -> Option<Theft<'_>> {
         let Leftovers { overdue, vacant } = &self.leftovers;
-        let mut candidates: Vec<_> = match overdue.get(node) {
-            _ if vacant.is_empty() => return None,
-            Some(own) => own.iter().collect(),
-            None => {
-                let (&room, host) = vacant.get(node).zip(self.state.node(node))?;
-                let hopeful = overdue.values().flatten().filter(|task| task.might_gain(room, now));
-                hopeful.filter(|&&task| self.finish_after_move(task, host, now).is_some()).collect()
+        if let Some(own) = overdue.get(node) {
+            return own.iter().find_map(|&task| self.best_host(task, now));
+        }
+        let (&room, host) = vacant.get(node).zip(self.state.node(node))?;
+        let mut first: Option<&Overdue> = None;
+        for task in overdue.values().flatten() {
+            if first.is_none_or(|first| task.turn < first.turn)
+                && task.might_gain(room, now)
+                && self.finish_after_move(*task, host, now).is_some()
+            {
+                first = Some(task);
             }
-        };
-        candidates.sort_by(|a, b| a.turn.total_cmp(&b.turn));
-        candidates.into_iter().find_map(|&overdue| {
-            let hosts = vacant.iter().filter(|(_, room)| overdue.might_gain(**room, now));
-            let thefts = hosts.filter_map(|(to, _)| {
-                let finish = self.finish_after_move(overdue, self.state.node(to)?, now)?;
-                Some(Theft { overdue, to, finish })
-            });
-            thefts.min_by(|a, b| a.finish.total_cmp(&b.finish))
-        })
+        }
+        self.best_host(*first?, now)
+    }
+
+    fn best_host(&self, overdue: Overdue, now: f64) -> Option<Theft<'_>> {
+        let mut best: Option<Theft> = None;
+        for (to, &room @ (speed, _)) in &self.leftovers.vacant {
+            let to_beat = best.as_ref().map_or(f64::INFINITY, |best| best.finish);
+            if now + overdue.work / speed < to_beat && overdue.might_gain(room, now) {
+                let finish = self.finish_after_move(overdue, self.state.node(to)?, now);
+                let theft = finish.filter(|&end| end < to_beat);
+                best = theft.map(|finish| Theft { overdue, to, finish }).or(best);
+            }
+        }
+        best
     }
 
     /// `None` if the task may not go to `host`, would leave data in its memory, or gains nothing.

@@ -5,7 +5,6 @@ use std::time::Instant;
 use super::*;
 use crate::generate::{self, ClusterSpec, Shape, WorkflowSpec};
 use crate::model::Cluster;
-use crate::planner::{self, Control};
 
 /// A chain has nothing to spread over 36 nodes.
 fn shapes() -> impl Iterator<Item = Shape> {
@@ -17,47 +16,44 @@ fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     (work(), start.elapsed().as_secs_f64())
 }
 
-fn inventory(cluster: &Cluster) -> NodeUpdate {
-    NodeUpdate {
-        network: Some(cluster.network().clone()),
-        ..upserting(cluster.nodes().raw.clone())
-    }
+/// An engine that has planned `submission` on the cluster without the `absent` node.
+fn planned(submission: Submission, cluster: &Cluster, absent: &str) -> Engine {
+    let nodes = cluster.nodes().iter().filter(|node| node.name != absent).cloned();
+    let update = NodeUpdate { network: Some(cluster.network().clone()), ..upserting(nodes) };
+    let mut engine = Engine::new(Settings::default(), Snapshot::default());
+    engine.update_nodes(update, 0.0).unwrap();
+    engine.submit(submission, 0.0).unwrap();
+    engine.settle(0.0);
+    engine
 }
 
 /// Loses one node of each of the paper's six kinds in turn. Returns the worst ratios of moved to
-/// displaced tasks and of the makespan to that of a plan from scratch.
+/// displaced tasks, and of the makespan to that of a fresh submission.
 fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
     let workflow = generate::workflow(&WorkflowSpec::new(shape, tasks, 1)).unwrap();
     let cluster = generate::cluster(&ClusterSpec::default(), Some(&workflow)).unwrap();
     let (options, name) = (Options { model, ..Options::default() }, workflow.name());
-    let mut engine = Engine::new(Settings::default(), Snapshot::default());
-    engine.update_nodes(inventory(&cluster), 0.0).unwrap();
-    engine.submit(Submission { options, ..Submission::new(workflow.clone()) }, 0.0).unwrap();
-    engine.settle(0.0);
-    let (planned, mut worst, mut seconds) = (engine.state().clone(), [0.0_f64; 2], [0.0; 2]);
-    for lost in cluster.nodes().iter().take(6) {
-        let mut engine = Engine::new(Settings::default(), planned.clone());
-        let ((), repair) = timed(|| {
-            engine.update_nodes(removing(&lost.name), 0.0).unwrap();
-            engine.settle(0.0);
-        });
-        let rest = cluster.nodes().iter().filter(|node| node.name != lost.name).cloned().collect();
-        let rest = Cluster::new(rest, cluster.network().clone()).unwrap();
-        let (fresh, scratch) =
-            timed(|| planner::plan(&workflow, &rest, &options, &Control::default()));
-        let rows = planned.run(name).unwrap().rows.iter();
-        let displaced = rows.filter(|(_, row)| row.node.as_deref() == Some(&lost.name)).count();
+    let submission = || Submission { options, ..Submission::new(workflow.clone()) };
+    let makespan = |engine: &Engine| {
         let summary = engine.state().run(name).unwrap().summary();
         assert_eq!(summary.phase, Phase::Active);
+        summary.makespan
+    };
+    let before = planned(submission(), &cluster, "").state().clone();
+    let (mut worst, mut repair, mut scratch) = ([0.0_f64; 2], 0.0, 0.0);
+    for lost in cluster.nodes().iter().take(6) {
+        let (mut engine, again) = (Engine::new(Settings::default(), before.clone()), submission());
+        repair += timed(|| engine.update_nodes(removing(&lost.name), 0.0).unwrap()).1;
+        repair += timed(|| engine.settle(0.0)).1;
+        let (fresh, seconds) = timed(|| planned(again, &cluster, &lost.name));
+        scratch += seconds;
+        let rows = before.run(name).unwrap().rows.iter();
+        let displaced = rows.filter(|(_, row)| row.node.as_deref() == Some(&lost.name)).count();
         let moved = engine.counters.moves as f64 / displaced.max(1) as f64;
-        let makespan = summary.makespan / fresh.unwrap().timing.makespan;
-        worst = [worst[0].max(moved), worst[1].max(makespan)];
-        seconds = [seconds[0] + repair / 6.0, seconds[1] + scratch / 6.0];
+        worst = [worst[0].max(moved), worst[1].max(makespan(&engine) / makespan(&fresh))];
     }
-    let ([moved, makespan], [repair, scratch]) = (worst, seconds);
-    println!(
-        "{model:?} {name:18} moved {moved:5.2}  makespan {makespan:.3}  {repair:.3} s of {scratch:.3} s"
-    );
+    let ([moved, makespan], time) = (worst, repair / scratch);
+    println!("{model:?} {name:18} moved {moved:5.2}  makespan {makespan:.3}  time {time:.2}");
     worst
 }
 
