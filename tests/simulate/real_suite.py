@@ -1,4 +1,4 @@
-"""Replays each NAME.workflow.json in a folder on its NAME.cluster.json, and judges the speed-ups."""
+"""Replays each NAME.workflow.json of a folder on NAME.cluster.json, and judges the speed-ups."""
 
 import argparse
 import json
