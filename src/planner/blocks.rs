@@ -6,7 +6,7 @@ use petgraph::visit::EdgeRef;
 use rustc_hash::FxHashMap;
 
 use super::Problem;
-use crate::model::{Cluster, Mapping, NodeId, PerNode, PerTask, TaskId, Workflow};
+use crate::model::{Cluster, Mapping, NodeId, PerTask, TaskId, Workflow};
 
 /// What a block planner decides. The tasks on one node form a block.
 #[derive(Debug, Clone, PartialEq)]
@@ -39,6 +39,7 @@ impl Blocks {
     }
 
     /// Infinite if the quotient graph has a cycle.
+    #[cfg(test)]
     pub fn makespan(&self, problem: &Problem) -> f64 {
         Quotient::new(problem, &self.node).map_or(f64::INFINITY, |quotient| {
             quotient.bottom_weights(problem).into_iter().fold(0.0, f64::max)
@@ -105,10 +106,6 @@ impl Quotient {
         }
     }
 
-    pub fn seconds(&self, block: NodeId) -> f64 {
-        self.graph[vertex(block)]
-    }
-
     /// The blocks that consume from `block`, each with the seconds that its data takes.
     pub fn children<'a>(
         &'a self,
@@ -122,11 +119,13 @@ impl Quotient {
     }
 
     /// The seconds from each block's start to the end of its last descendant: the paper's equation 1.
-    pub fn bottom_weights(&self, problem: &Problem) -> PerNode<f64> {
+    /// Plans are timed forward, so tests use this as a second opinion.
+    #[cfg(test)]
+    pub fn bottom_weights(&self, problem: &Problem) -> crate::model::PerNode<f64> {
         let mut bottom = problem.cluster.per_node(0.0);
         for &block in self.order.iter().rev() {
             let below = self.children(problem, block).map(|(child, delay)| delay + bottom[child]);
-            bottom[block] = self.seconds(block) + below.fold(0.0, f64::max);
+            bottom[block] = self.graph[vertex(block)] + below.fold(0.0, f64::max);
         }
         bottom
     }

@@ -23,6 +23,8 @@ mod problem;
 mod task;
 #[cfg(test)]
 pub mod testing;
+#[cfg(test)]
+mod tests;
 mod timing;
 mod traversal;
 mod verify;

@@ -239,7 +239,8 @@ impl Group {
             if !wanted.is_empty() && !advisory {
                 live.request(name, &wanted.iter().map(String::as_str).collect::<Vec<_>>())?;
             }
-            Ok(wanted.clear())
+            wanted.clear();
+            Ok(())
         };
         match send() {
             // The workflow was deleted or replaced just now, which the next survey will show.

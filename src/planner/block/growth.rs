@@ -4,6 +4,8 @@
 //! waits for the next stage. That finds subtrees in a tree, trapezoids in a stencil and whole
 //! samples in a pipeline, and lets each branch of a workflow have stages of its own.
 
+use std::collections::BTreeSet;
+
 use petgraph::unionfind::UnionFind;
 
 use super::Stages;
@@ -21,6 +23,8 @@ pub struct Limits {
     pub later: f64,
     /// Outputs with more work than this many pieces all wait, lest one piece hoard them.
     pub fan_out: f64,
+    /// Smaller pieces join their consumers, since each piece's output is held until its block ends.
+    pub least: f64,
 }
 
 pub struct Growth<'a> {
@@ -90,7 +94,22 @@ impl<'a> Growth<'a> {
                 work[pieces.find_mut(task.raw()) as usize] = total;
             }
         }
+        if limits.least > 0.0 {
+            let least = average * limits.size * limits.least;
+            self.put_off(&mut stage, |task| work[pieces.find_mut(task.raw()) as usize] < least);
+        }
         self.direction.rising(stage)
+    }
+
+    /// Moves some tasks to the latest stage that they can have, and closes the gaps.
+    fn put_off(&self, stage: &mut Stages, mut is_chosen: impl FnMut(TaskId) -> bool) {
+        for &task in self.order.iter().rev().filter(|&&task| is_chosen(task)) {
+            let outputs = self.direction.outputs(self.problem.dag(), task);
+            stage[task] =
+                outputs.iter().map(|output| stage[output.task]).min().unwrap_or(stage[task]);
+        }
+        let used: Vec<_> = BTreeSet::from_iter(stage.iter().copied()).into_iter().collect();
+        stage.iter_mut().for_each(|own| *own = used.partition_point(|other| other < own) as u32);
     }
 }
 

@@ -134,9 +134,19 @@ fn is_worth_partitioning(
     best.makespan > problem.lower_bound() * (1.0 + 1e-9)
         && match options.effort {
             Effort::Fast => false,
-            Effort::Default => is_hard && problem.dag().task_count() <= 2000,
+            Effort::Default => {
+                is_hard && (problem.dag().task_count() <= 2000 || is_cramped(problem))
+            }
             Effort::Thorough => true,
         }
+}
+
+/// Whether even the largest node cannot hold a fair share of all edges beside the hungriest task.
+fn is_cramped(problem: &Problem) -> bool {
+    let (dag, nodes) = (problem.dag(), problem.cluster.nodes());
+    let edges = problem.workflow.footprint(dag.edges().map(|edge| edge.bytes).sum());
+    let hungriest = dag.tasks().map(|task| problem.need(task)).max().unwrap_or(0);
+    nodes.iter().all(|node| node.memory < hungriest + edges / nodes.len() as u64)
 }
 
 /// Refines the best few a little, and the best of those a lot.

@@ -12,7 +12,7 @@ use super::growth::{Growth, Limits};
 use super::levels::Levels;
 use super::pieces::Pieces;
 use super::refine::Refiner;
-use super::{Candidate, Stages};
+use super::{Candidate, Stages, is_cramped};
 use crate::model::TaskId;
 use crate::planner::direction::Direction;
 use crate::planner::{Control, Problem};
@@ -81,6 +81,7 @@ struct Proposer<'a> {
     levels: Levels,
     growth: Growth<'a>,
     cut_sets: Vec<Vec<usize>>,
+    is_cramped: bool,
 }
 
 impl<'a> Proposer<'a> {
@@ -96,7 +97,12 @@ impl<'a> Proposer<'a> {
         cut_sets.push((0..levels.band_count()).collect());
         let mut seen = FxHashSet::default();
         cut_sets.retain(|cuts| seen.insert(cuts.clone()));
-        Self { levels, growth: Growth::new(problem, direction), cut_sets }
+        Self {
+            levels,
+            growth: Growth::new(problem, direction),
+            cut_sets,
+            is_cramped: is_cramped(problem),
+        }
     }
 
     fn propose(&self, turn: usize, rng: &mut Pcg64Mcg) -> Stages {
@@ -105,12 +111,14 @@ impl<'a> Proposer<'a> {
             None if turn.is_multiple_of(4) => self.levels.stages(&self.with_one_cut_toggled(rng)),
             None => {
                 let by_speed = rng.random_bool(0.4);
+                let coarse = self.is_cramped && rng.random_bool(0.7);
                 let mut between = |low: f64, high: f64| low * (high / low).powf(rng.random());
                 self.growth.stages(Limits {
-                    size: between(0.2, 5.0),
+                    size: if coarse { between(1.5, 14.0) } else { between(0.2, 5.0) },
                     by_speed,
                     later: between(0.15, 2.0),
                     fan_out: between(0.05, 4.0),
+                    least: if coarse { between(0.02, 0.5) } else { 0.0 },
                 })
             }
         }

@@ -1,6 +1,6 @@
 mod server;
 
-pub use server::{Client, Server};
+pub use server::Server;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
