@@ -62,7 +62,7 @@ impl Diagnosis {
         let percent = |share: f64| (share * 100.0).round();
         match bottleneck {
             Some((node, resource)) if queueing >= dependencies.max(transfers) => format!(
-                "{}: tasks queue for {}% of the critical path, longest on node {:?}. More nodes like it would help.",
+                "{}: tasks queue for {}% of the critical path, longest on node {:?}. More nodes, or larger ones, would help.",
                 if resource == Resource::Memory { "Memory" } else { "Processors" },
                 percent(queueing),
                 cluster.node(node).name
