@@ -59,7 +59,7 @@ enum Command {
 
 /// Runs the `dagstow` command.
 pub fn main() -> ExitCode {
-    let outcome = settings::complete(Cli::command(), std::env::args_os().collect())
+    let outcome = settings::complete(Cli::command, std::env::args_os().collect())
         .map(Cli::parse_from)
         .and_then(run);
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)

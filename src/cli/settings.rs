@@ -18,8 +18,17 @@ pub const HELP: &str = "Every flag can also be set in the --config file (grpc_ad
 const PREFIX: &str = "DAGSTOW";
 
 /// Adds to `arguments` the settings that they leave out.
-pub fn complete(command: Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>, Failure> {
-    let mut command = command.ignore_errors(true);
+pub fn complete(
+    command: fn() -> Command,
+    mut arguments: Vec<OsString>,
+) -> Result<Vec<OsString>, Failure> {
+    let environment = environment()?;
+    if environment.is_empty()
+        && !arguments.iter().any(|word| word.to_string_lossy().starts_with("--config"))
+    {
+        return Ok(arguments);
+    }
+    let mut command = command().ignore_errors(true);
     let Ok(matches) = command.try_get_matches_from_mut(&arguments) else { return Ok(arguments) };
     let (mut leaf, mut given) = (&command, &matches);
     while let Some((name, inner)) = given.subcommand()
@@ -27,7 +36,6 @@ pub fn complete(command: Command, mut arguments: Vec<OsString>) -> Result<Vec<Os
     {
         (leaf, given) = (subcommand, inner);
     }
-    let environment = environment()?;
     let path = matches.get_one::<PathBuf>("config").cloned();
     let path = path.or_else(|| environment.get("config").map(|path| path.to_string().into()));
     let file = path.as_deref().map(|path| file(path, &command)).transpose()?.unwrap_or_default();

@@ -20,6 +20,7 @@ mod options;
 mod paper;
 mod partition;
 mod problem;
+mod renumber;
 mod task;
 #[cfg(test)]
 pub mod testing;
@@ -38,6 +39,7 @@ pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
 pub use verify::Violation;
 
+use self::renumber::Renumbered;
 use crate::model::{Cluster, Mapping, Model, NodeId, PerTask, Plan, TaskId, Workflow};
 
 /// Plans `workflow` on an idle `cluster`.
@@ -47,7 +49,11 @@ pub fn plan(
     options: &Options,
     control: &Control,
 ) -> Result<Plan, PlanError> {
-    solve(&Problem::new(workflow, cluster)?, options, control)
+    let solve = |workflow| solve(&Problem::new(workflow, cluster)?, options, control);
+    match (options.effective_model() == Model::Task).then(|| Renumbered::of(workflow)).flatten() {
+        Some(ref renumbered) => solve(&renumbered.workflow).map(|plan| renumbered.restore(plan)),
+        None => solve(workflow),
+    }
 }
 
 /// Plans a problem that may have tasks under way.

@@ -22,6 +22,10 @@ use crate::model::Network;
 
 impl Args {
     pub fn run(self) -> Result<(), Failure> {
+        rayon::ThreadPoolBuilder::new()
+            .start_handler(|_| give_way())
+            .build_global()
+            .map_err(Failure::runtime)?;
         let runtime = tokio::runtime::Runtime::new().map_err(Failure::runtime)?;
         let outcome = runtime.block_on(self.serve());
         // Planners that are still at work have been told to stop, and hold nothing that is owed.
@@ -123,6 +127,13 @@ impl Args {
         }
         Ok(live)
     }
+}
+
+/// Lowers this thread's priority, so that a quick call need not wait for a search's time slice.
+fn give_way() {
+    // If this is not allowed, calls are only slower.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
 }
 
 fn usage(error: impl Display) -> Failure {

@@ -16,8 +16,6 @@ use crate::model::{PerTask, Storage};
 use crate::planner::direction::Direction;
 use crate::planner::{Control, Problem};
 
-/// A plan this close to the lower bound is not worth improving.
-const CLOSE_ENOUGH: f64 = 1.0001;
 /// How much worse than the best a schedule may be, at first, and still be worked on.
 const TOLERANCE: f64 = 0.004;
 
@@ -30,6 +28,8 @@ pub struct Improver<'a> {
     /// The guard of the last pass that succeeded, going forward and going backward.
     pub guards: [Guard; 2],
     pub budget: u64,
+    /// A plan this short is not worth improving.
+    pub goal: f64,
 }
 
 impl Improver<'_> {
@@ -65,7 +65,7 @@ impl Improver<'_> {
 
     fn is_done(&self, best: &Schedule, next_steps: u64) -> bool {
         self.scheduler.steps() + next_steps > self.budget
-            || best.makespan <= self.problem.lower_bound() * CLOSE_ENOUGH + 1e-9
+            || best.makespan <= self.goal
             || self.control.should_stop()
     }
 

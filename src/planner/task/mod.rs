@@ -47,8 +47,9 @@ pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<M
         Err(Failure::Cancelled) => return Err(PlanError::Cancelled),
         Err(Failure::Stuck(task)) => return fall_back_on_blocks(problem, options, control, task),
     };
+    let goal = goal(problem, options.effort);
     // The number of searches is fixed, so that the result does not depend on the number of threads.
-    let searches = if scheduler.steps() > budget {
+    let searches = if scheduler.steps() > budget || first.makespan <= goal {
         0
     } else if options.effort == Effort::Thorough {
         4
@@ -64,6 +65,7 @@ pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<M
             rng: options.rng(index),
             guards: [guard; 2],
             budget,
+            goal,
         };
         let report = |spent| {
             if index == 0 {
@@ -95,6 +97,12 @@ pub fn reschedule(
         Err(Failure::Cancelled) => Err(PlanError::Cancelled),
         Err(Failure::Stuck(task)) => Err(shut_out(problem, task)),
     }
+}
+
+/// Near enough to the lower bound. The larger the workflow, the more a last fraction costs.
+fn goal(problem: &Problem, effort: Effort) -> f64 {
+    let tasks = if effort == Effort::Thorough { 0.0 } else { problem.dag().task_count() as f64 };
+    problem.lower_bound() * (1.0 + (tasks / 30_000.0).powi(2).clamp(0.02, 1.0) * 0.005) + 1e-9
 }
 
 fn patience(problem: &Problem, budget: u64) -> u64 {
