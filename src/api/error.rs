@@ -42,9 +42,7 @@ impl ApiError {
             },
             Self::Live(error) => match error {
                 LiveError::Input(_) => Code::InvalidArgument,
-                LiveError::UnknownWorkflow(_)
-                | LiveError::UnknownTask { .. }
-                | LiveError::UnknownNode(_) => Code::NotFound,
+                LiveError::UnknownWorkflow(_) | LiveError::UnknownTask { .. } => Code::NotFound,
                 LiveError::Conflict { .. } => Code::AlreadyExists,
                 LiveError::Precondition { .. } => Code::FailedPrecondition,
                 LiveError::Limit { .. } => Code::ResourceExhausted,

@@ -230,7 +230,10 @@ impl SchedulerService for Service {
         self.write(request, |live, import, request| {
             let node_affinities = request.options.is_some_and(|options| options.node_affinities);
             let name = live.submit(intake::submission(request, import)?)?.summary.name;
-            let (plan, status) = Current::of(&live.snapshot(), &name)?.into_messages(node_affinities);
+            let (mut plan, status) = Current::of(&live.snapshot(), &name)?.into_messages(node_affinities);
+            if status.finished_at.is_some() {
+                plan.warnings.push("this workflow has ended; delete it to run it again".to_owned());
+            }
             tracing::info!(workflow = ?name, tasks = plan.placements.len(), "a workflow was submitted");
             Ok(SubmitWorkflowResponse { plan: Some(plan), status: Some(status) })
         })

@@ -184,6 +184,7 @@ impl Current {
     pub fn into_messages(self, node_affinities: bool) -> (proto::Plan, proto::WorkflowStatus) {
         let mut plan =
             proto::Plan::from_model(&self.plan, self.run.workflow(), &self.cluster, false);
+        plan.contended = Some(self.view.contended);
         plan.nodes.retain(|node| node.name != NOWHERE);
         for (listed, live) in plan.placements.iter_mut().zip(self.view.placements) {
             *listed = proto::Placement { order: listed.order, ..placement(live, node_affinities) };

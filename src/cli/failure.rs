@@ -25,7 +25,7 @@ pub enum Failure {
     /// Status 3, unless it is about the input.
     #[error(transparent)]
     Plan(#[from] PlanError),
-    /// The status that the same cause has without a service.
+    /// Status 2 if the request was at fault, and otherwise 1.
     #[error("{}", .0.message())]
     Refused(#[from] Status),
     /// Status 1: the command worked, and its answer is no.
@@ -66,8 +66,10 @@ impl Failure {
             Self::Plan(PlanError::Input(_)) => 2,
             Self::Plan(PlanError::Impossible { .. } | PlanError::NotFound(_)) => 3,
             Self::Refused(status) => match status.code() {
-                Code::InvalidArgument | Code::NotFound | Code::AlreadyExists => 2,
-                Code::FailedPrecondition => 3,
+                Code::InvalidArgument
+                | Code::NotFound
+                | Code::AlreadyExists
+                | Code::FailedPrecondition => 2,
                 _ => 1,
             },
             Self::Plan(_) | Self::Negative(_) | Self::Output(_) | Self::Runtime(_) => 1,

@@ -1,5 +1,6 @@
 //! What dagstow keeps of a pod.
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::core::Object;
 use serde::Deserialize;
 
@@ -15,7 +16,6 @@ pub type PodObject = Object<PodSpec, PodStatus>;
 #[serde(default, rename_all = "camelCase")]
 pub struct PodStatus {
     phase: String,
-    start_time: Option<k8s_openapi::apimachinery::pkg::apis::meta::v1::Time>,
     #[serde(deserialize_with = "nullable")]
     container_statuses: Vec<ContainerStatus>,
     #[serde(deserialize_with = "nullable")]
@@ -35,9 +35,10 @@ struct ContainerState {
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 struct Termination {
     reason: String,
+    finished_at: Option<Time>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,7 +66,13 @@ pub struct Pod {
     pub is_gated: bool,
     /// Seconds since the Unix epoch.
     pub created_at: i64,
-    pub started_at: Option<i64>,
+    pub ended_at: Option<i64>,
+}
+
+impl Pod {
+    pub fn has_failed(&self) -> bool {
+        matches!(self.stage, Stage::Failed { .. })
+    }
 }
 
 impl From<PodObject> for Pod {
@@ -73,6 +80,8 @@ impl From<PodObject> for Pod {
         let status = status.unwrap_or_default();
         let containers = status.container_statuses.iter().chain(&status.init_container_statuses);
         let mut ends = containers.filter_map(|container| container.state.terminated.as_ref());
+        let last_end =
+            ends.clone().filter_map(|end| Some(end.finished_at.as_ref()?.0.as_second())).max();
         let stage = match status.phase.as_str() {
             "Succeeded" => Stage::Succeeded,
             "Failed" => Stage::Failed { out_of_memory: ends.any(|end| end.reason == "OOMKilled") },
@@ -98,7 +107,7 @@ impl From<PodObject> for Pod {
             is_gated: spec.scheduling_gates.iter().any(|gate| gate.name == GATE),
             node: spec.node_name,
             created_at: metadata.creation_timestamp.map_or(0, |time| time.0.as_second()),
-            started_at: status.start_time.map(|time| time.0.as_second()),
+            ended_at: last_end.filter(|_| !matches!(stage, Stage::Unbound | Stage::Bound)),
         }
     }
 }

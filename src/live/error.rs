@@ -9,8 +9,6 @@ pub enum LiveError {
     UnknownWorkflow(String),
     #[error("workflow {workflow:?} has no task {task:?}")]
     UnknownTask { workflow: String, task: String },
-    #[error("there is no node {0:?}")]
-    UnknownNode(String),
     /// The name is taken by something with other content.
     #[error("{kind} {name:?} already exists, and differs from this one")]
     Conflict { kind: &'static str, name: String },

@@ -9,8 +9,8 @@ use super::engine::Engine;
 use super::state::Serial;
 use super::store::{Disk, Journal, Store, StoreError};
 use super::{
-    Addition, Answer, Counters, LiveError, NodeUpdate, NodeUsage, Pace, PlanView, Receipt, Report,
-    Revision, Settings, Snapshot, Submission, TaskState,
+    Addition, Answer, Counters, LiveError, NodeUpdate, NodeUsage, PlanView, Receipt, Report,
+    Revision, Settings, Snapshot, Submission,
 };
 use crate::planner::Control;
 
@@ -185,10 +185,7 @@ impl Live {
     pub fn try_ask(&self, name: &str, task: &str) -> Result<Option<Answer>, LiveError> {
         let snapshot = self.snapshot();
         let run = snapshot.run(name)?;
-        let row = &run.rows[run.find(task)?];
-        let is_new =
-            row.state == TaskState::Pending && (row.dormant || run.head.pace == Pace::Plan);
-        if is_new { Ok(None) } else { run.answer(task).map(Some) }
+        if run.awaits_request(run.find(task)?) { Ok(None) } else { run.answer(task).map(Some) }
     }
 
     /// Asks for many tasks at once, without waiting for the answers.
@@ -206,12 +203,6 @@ impl Live {
             answer.hindrance = Some("none of the offered nodes can take it".to_owned());
         }
         Ok(answer)
-    }
-
-    /// Holds each `(task, node)` to that node, or with `None` lets it move again. A pin also ends
-    /// when the task starts or its node can no longer take it.
-    pub fn pin(&self, name: &str, pins: &[(&str, Option<&str>)]) -> Result<(), LiveError> {
-        self.write_and_plan(|engine, now| engine.pin(name, pins, now))
     }
 
     /// Notices late tasks, unused releases and expired workflows. Never plans.

@@ -82,11 +82,24 @@ pub struct Lane {
 #[derive(Debug, Default)]
 pub struct Account {
     pub lanes: BTreeMap<Serial, Lane>,
+    /// Every lane that uses or wants room, and perhaps some that did. Most have only future tasks.
+    busy: BTreeSet<Serial>,
 }
 
 impl Account {
     pub fn used(&self) -> Room {
-        self.lanes.values().fold(Room::default(), |sum, lane| sum + lane.used)
+        self.busy_lanes().fold(Room::default(), |sum, (_, lane)| sum + lane.used)
+    }
+
+    pub fn busy_lanes(&self) -> impl Iterator<Item = (Serial, &Lane)> {
+        self.busy.iter().filter_map(|&serial| Some((serial, self.lanes.get(&serial)?)))
+    }
+
+    pub fn forget_idle_lanes(&mut self) {
+        let is_busy = |lane: &Lane| {
+            !(lane.ready.is_empty() && lane.in_flight.is_empty() && lane.used == Room::default())
+        };
+        self.busy.retain(|serial| self.lanes.get(serial).is_some_and(is_busy));
     }
 }
 
@@ -275,6 +288,7 @@ impl Ledger {
 
     fn parts(&mut self, run: &Run, task: TaskId) -> Option<(&mut Book, &mut Lane)> {
         let account = self.accounts.get_mut(run.rows[task].node.as_ref()?)?;
+        account.busy.insert(run.serial);
         self.books.get_mut(&run.serial).zip(account.lanes.get_mut(&run.serial))
     }
 }

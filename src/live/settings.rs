@@ -11,6 +11,8 @@ pub struct Settings {
     pub flap_seconds: f64,
     /// A released task that has not started by then loses its room, if another task wants it.
     pub lease_seconds: f64,
+    /// A follower of the plan that asks turns to [`super::Pace::Requested`], not `Released`.
+    pub only_on_request: bool,
     /// How long a finished workflow is kept.
     pub retention_seconds: f64,
     /// Revisions kept per workflow.
@@ -32,6 +34,7 @@ impl Default for Settings {
             coalesce_seconds: 5.0,
             flap_seconds: 60.0,
             lease_seconds: 300.0,
+            only_on_request: false,
             retention_seconds: 86_400.0,
             history: 64,
             max_workflows: 10_000,

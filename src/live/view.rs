@@ -223,11 +223,15 @@ impl Run {
         self.describe(task, &self.rows[task])
     }
 
-    /// Whether this attempt of the task has never been asked for, and is not released unless it is.
+    /// Whether the task is not released unless it is asked for.
     pub fn awaits_request(&self, task: TaskId) -> bool {
         let row = &self.rows[task];
-        let is_unasked = self.head.pace == Pace::Plan || (row.dormant && row.leased_at.is_none());
-        row.state == TaskState::Pending && is_unasked
+        row.state == TaskState::Pending && (row.dormant || self.head.pace == Pace::Plan)
+    }
+
+    /// Whether the task had a release, and lost it or could not use it.
+    pub fn was_put_back(&self, task: TaskId) -> bool {
+        self.rows[task].dormant && self.rows[task].leased_at.is_some()
     }
 
     pub fn phase(&self) -> Phase {

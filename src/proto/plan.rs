@@ -41,6 +41,7 @@ impl Plan {
             critical_path: plan.critical_path.iter().map(id).collect(),
             nodes: cluster.nodes().iter().zip(&plan.loads).map(usage).collect(),
             placements: plan.mapping.order.iter().map(placement).collect(),
+            contended: None,
         }
     }
 

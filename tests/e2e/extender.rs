@@ -33,6 +33,7 @@ fn a_pod_gets_its_planned_node_once_it_may_start() {
         r#"needs the output of task "root""#,
     );
     server.report("w", "root", "SUCCEEDED");
+    assert_held(&filter(&server, pod("default", "w", "root"), BOTH), "has already succeeded");
     let passed = ["t0", "t1", "t2"]
         .map(|task| filter(&server, pod("default", "w", task), BOTH)["NodeNames"].to_string());
     assert_eq!(

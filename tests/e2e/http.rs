@@ -56,6 +56,15 @@ fn tasks_can_be_added_twice_and_one_killed_for_memory_gets_more() {
 }
 
 #[test]
+fn an_integer_may_have_an_exponent_and_a_bad_one_is_named() {
+    let server = Server::start("");
+    server.call("UpdateNodes", json!({"upsert": [{"name": "n", "memoryBytes": 8e9}]}));
+    let (status, refusal) =
+        server.post("/v1/UpdateNodes", json!({"upsert": [{"memoryBytes": 0.5}]}));
+    assert!(status == 400 && refusal.to_string().contains("upsert[0].memoryBytes"), "{refusal}");
+}
+
+#[test]
 fn workflows_come_in_pages() {
     let server = Server::with_workflow("");
     for name in ["b", "a"] {

@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 use tokio_util::io::StreamReader;
 use tonic::{Request, Status};
@@ -93,7 +94,33 @@ fn parse<M: DeserializeOwned>(bytes: Vec<u8>) -> Result<M, ApiError> {
         "the request",
         if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes },
     );
-    serde_json::from_str(&source.text()?).map_err(|error| ApiError::request(error.to_string()))
+    let text = source.text()?;
+    serde_json::from_str(&text).or_else(|_| {
+        let mut tree =
+            serde_json::from_str(&text).map_err(|error| ApiError::request(error.to_string()))?;
+        make_whole(&mut tree);
+        serde_path_to_error::deserialize(tree).map_err(|error| {
+            let cause = error.to_string();
+            let vague = "data did not match any variant of untagged enum Content";
+            ApiError::request(cause.replace(vague, "it is not a number of the right kind"))
+        })
+    })
+}
+
+/// proto3 JSON lets `8e9` stand for an integer, which the generated code does not.
+fn make_whole(tree: &mut Value) {
+    match tree {
+        Value::Array(items) => items.iter_mut().for_each(make_whole),
+        Value::Object(fields) => fields.values_mut().for_each(make_whole),
+        _ => {
+            if let Some(real) = tree
+                .as_f64()
+                .filter(|&real| tree.is_f64() && real.fract() == 0.0 && real.abs() < 9e18)
+            {
+                *tree = (real as i64).into();
+            }
+        }
+    }
 }
 
 fn json(reply: tonic::Response<impl Serialize>) -> Response {

@@ -15,6 +15,9 @@ pub struct Report {
     /// The ids of the tasks
     #[arg(required = true)]
     tasks: Vec<String>,
+    /// The attempt that this is about; without it, a further failure counts only after `running`
+    #[arg(long)]
+    attempt: Option<u32>,
     #[command(flatten)]
     call: Call,
 }
@@ -35,7 +38,12 @@ enum State {
 
 impl Report {
     pub async fn run(self) -> Result<(), Failure> {
-        let event = |task| TaskEvent { task, state: self.state as i32, ..TaskEvent::default() };
+        let event = |task| TaskEvent {
+            task,
+            state: self.state as i32,
+            attempt: self.attempt.unwrap_or(0),
+            node: String::new(),
+        };
         let events = self.tasks.into_iter().map(event).collect();
         let request = proto::ReportTasksRequest { name: self.workflow, events };
         let answer = self.call.connect().await?.report_tasks(request).await?;

@@ -144,6 +144,7 @@ impl Args {
             coalesce_seconds: scheduling.coalesce,
             flap_seconds: scheduling.flap_window,
             lease_seconds: scheduling.lease,
+            only_on_request: self.kubernetes.kubernetes,
             retention_seconds: scheduling.retention,
             max_workflows: limits.max_workflows,
             max_tasks: limits.max_tasks,

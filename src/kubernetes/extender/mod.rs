@@ -44,7 +44,6 @@ enum Verdict {
 impl Verdict {
     fn of(task: &str, answer: Answer) -> Self {
         match (answer.hindrance, answer.placement.node) {
-            _ if answer.placement.state.is_over() => Self::Anywhere,
             (None, Some(node)) => Self::On(node),
             (hindrance, _) => {
                 Self::Wait(format!("task {task:?} waits: {}", hindrance.unwrap_or_default()))
@@ -106,6 +105,9 @@ impl Extender {
         let answer = answer.ok_or_else(|| {
             unknown(format!("workflow {name:?} has no task {:?}", claim.tasks.concat()))
         })?;
+        if claim.by_argo && answer.placement.state.is_over() {
+            return Err(Verdict::Anywhere);
+        }
         Ok((name.to_owned(), answer))
     }
 

@@ -28,6 +28,8 @@ pub struct Mirror {
     stale_nodes: BTreeSet<String>,
     /// Pods that were deleted since the last reconciliation, whose last state still counts.
     deleted: HashSet<Uid>,
+    /// Pods that were seen to fail since then.
+    just_failed: HashSet<Uid>,
     /// Whether the live state has been compared with everything, not just with what changed.
     is_thorough: bool,
 }
@@ -67,6 +69,9 @@ impl Mirror {
     pub fn put_pod(&mut self, pod: Pod) {
         if self.pods.get(&pod.uid) == Some(&pod) {
             return;
+        }
+        if pod.has_failed() && self.pods.get(&pod.uid).is_some_and(|before| !before.has_failed()) {
+            self.just_failed.insert(pod.uid.clone());
         }
         self.forget(&pod.uid);
         if pod.stage == Stage::Bound {
@@ -129,6 +134,7 @@ impl Mirror {
         for group in self.groups.values_mut() {
             group.report(live, self.advisory)?;
         }
+        self.just_failed.clear();
         for uid in std::mem::take(&mut self.deleted) {
             self.forget(&uid);
         }
@@ -150,7 +156,7 @@ impl Mirror {
                 |pod: &Pod| pod.stage == Stage::Bound && !self.nodes.contains_key(&pod.node);
             let present = pods.clone().filter(|pod| !is_lost(pod));
             let findings =
-                Findings::of(present, run.map(|run| &**run), &self.deleted, self.advisory);
+                Findings::of(present, run.map(|run| &**run), &self.just_failed, self.advisory);
             let is_recounted =
                 |pod: &&Pod| findings.covered.get(&pod.uid) != group.findings.covered.get(&pod.uid);
             self.stale_nodes.extend(pods.filter(is_recounted).map(|pod| pod.node.clone()));
@@ -194,7 +200,7 @@ impl Mirror {
         for run in snapshot.runs_after("").filter(|run| !watched.contains(&Arc::as_ptr(run))) {
             if run.summary().pace != Pace::Plan {
                 let findings =
-                    Findings::of(std::iter::empty(), Some(run), &self.deleted, self.advisory);
+                    Findings::of(std::iter::empty(), Some(run), &self.just_failed, self.advisory);
                 Group { seen: Some(run.clone()), findings, ..Group::default() }
                     .report(live, true)?;
             }

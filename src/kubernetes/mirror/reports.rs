@@ -25,7 +25,7 @@ impl Findings {
     pub fn of<'a>(
         pods: impl Iterator<Item = &'a Pod>,
         run: Option<&Run>,
-        deleted: &HashSet<Uid>,
+        just_failed: &HashSet<Uid>,
         advisory: bool,
     ) -> Self {
         let (mut findings, mut by_task) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
@@ -33,7 +33,7 @@ impl Findings {
             let task =
                 run.filter(|run| !is_from_earlier_run(pod, run)).and_then(|run| claim.task(run));
             let is_over = run.zip(task).is_some_and(|(run, task)| run.state(task).is_over());
-            let is_left_alone = advisory || is_over || (task.is_none() && claim.by_argo);
+            let is_left_alone = advisory || (claim.by_argo && (is_over || task.is_none()));
             // Only a pod that may have been held needs waking.
             if pod.stage == Stage::Unbound
                 && is_left_alone
@@ -47,7 +47,7 @@ impl Findings {
         }
         let Some(run) = run else { return findings };
         for (&task, pods) in &by_task {
-            findings.compare(run, task, pods, deleted, advisory);
+            findings.compare(run, task, pods, just_failed, advisory);
         }
         findings.skip_ancestors(run, &by_task);
         let is_orphan =
@@ -62,13 +62,12 @@ impl Findings {
         run: &Run,
         task: TaskId,
         pods: &[&Pod],
-        deleted: &HashSet<Uid>,
+        just_failed: &HashSet<Uid>,
         advisory: bool,
     ) {
-        let has_failed = |pod: &&&Pod| matches!(pod.stage, Stage::Failed { .. });
         let rank = |pod: &&&Pod| {
             (
-                !has_failed(pod),
+                !pod.has_failed(),
                 pod.stage == Stage::Succeeded,
                 pod.stage == Stage::Bound,
                 pod.created_at,
@@ -80,11 +79,12 @@ impl Findings {
             return self.reports.push(report(run, task, Outcome::Succeeded, Some(current)));
         }
         // Each failure that was reported has raised the attempt, so none is reported twice.
-        let failed = pods.iter().filter(has_failed);
+        let failed = pods.iter().filter(|pod| pod.has_failed());
         let is_unreported = failed.clone().count() >= now.attempt as usize
             || (state == TaskState::Released
-                && deleted.contains(&current.uid)
-                && now.node.as_deref() == Some(&current.node));
+                && failed.clone().any(|pod| {
+                    just_failed.contains(&pod.uid) && now.node.as_deref() == Some(&pod.node)
+                }));
         let has_ended =
             is_unreported || (state == TaskState::Running && current.stage != Stage::Bound);
         if has_ended {
@@ -117,6 +117,8 @@ impl Findings {
                     now.node.as_deref().unwrap_or_default().to_owned(),
                 ));
             }
+            // kube-scheduler asks again by itself, but never sees a gated pod.
+            Stage::Unbound if run.was_put_back(task) && !current.is_gated => {}
             Stage::Unbound if has_ended || run.awaits_request(task) => self.wanted.push(now.task),
             _ => {}
         }
@@ -154,11 +156,8 @@ impl Findings {
 
 /// A name can be submitted again while the pods of its last run are still there.
 fn is_from_earlier_run(pod: &Pod, run: &Run) -> bool {
-    let has_ended = !matches!(pod.stage, Stage::Unbound | Stage::Bound);
     let is_by_argo = pod.claim.as_ref().is_some_and(|claim| claim.by_argo);
-    has_ended
-        && !is_by_argo
-        && pod.started_at.is_some_and(|at| at as f64 + CLOCK_SKEW < run.submitted_at())
+    !is_by_argo && pod.ended_at.is_some_and(|at| at as f64 + CLOCK_SKEW < run.submitted_at())
 }
 
 fn report(run: &Run, task: TaskId, outcome: Outcome, pod: Option<&Pod>) -> Report {

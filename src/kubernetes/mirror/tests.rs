@@ -1,6 +1,6 @@
 use super::*;
 use crate::kubernetes::claim::Claim;
-use crate::live::{Settings, Submission, TaskState};
+use crate::live::{Outcome, Report, Settings, Submission, TaskState};
 use crate::model::{Storage, Task, Workflow};
 
 /// One node with 100 bytes and 4 cores, and the chain a -> b -> c of 40 bytes each.
@@ -29,7 +29,7 @@ fn pod(uid: &str, task: &str, stage: Stage) -> Pod {
         requests: [40, 0],
         is_gated: false,
         created_at: 0,
-        started_at: None,
+        ended_at: None,
     }
 }
 
@@ -153,7 +153,7 @@ fn a_pod_on_a_deleted_node_does_not_keep_its_task_there() {
 #[test]
 fn pods_of_an_earlier_run_or_another_namespace_count_for_nothing() {
     let mut rig = Rig::new();
-    rig.put(Pod { started_at: Some(0), ..pod("old", "a", Stage::Succeeded) });
+    rig.put(Pod { ended_at: Some(0), ..pod("old", "a", Stage::Succeeded) });
     let mut foreign = pod("foreign", "a", Stage::Succeeded);
     foreign
         .claim
@@ -170,4 +170,32 @@ fn an_argo_pod_shows_that_its_ancestors_are_over() {
     rig.put(by_argo(pod("c1", "c", Stage::Unbound)));
     assert_eq!(["a", "b"].map(|id| rig.task(id).0), [TaskState::Succeeded, TaskState::Skipped]);
     assert_eq!((rig.startable(), rig.room()), (vec!["c1"], 60));
+}
+
+#[test]
+fn a_second_failure_counts_even_if_the_first_pod_is_gone() {
+    let mut rig = Rig::new();
+    rig.put(pod("a1", "a", Stage::Bound));
+    rig.change(|mirror| mirror.remove_pod(pod("a1", "a", Stage::Bound)));
+    rig.put(pod("a2", "a", Stage::Unbound));
+    rig.put(pod("a2", "a", KILLED));
+    assert_eq!(rig.task("a"), (TaskState::Released, 3, 60));
+}
+
+#[test]
+fn a_gated_pod_asks_for_a_task_that_was_put_back() {
+    let mut rig = Rig::new();
+    rig.put(pod("a1", "a", Stage::Unbound));
+    rig.live.offer("w", "a", &[]).unwrap();
+    rig.change(|mirror| mirror.remove_pod(pod("a1", "a", Stage::Unbound)));
+    rig.put(Pod { is_gated: true, ..pod("a2", "a", Stage::Unbound) });
+    assert_eq!(rig.startable(), ["a2"]);
+}
+
+#[test]
+fn the_gate_of_a_cancelled_task_stays_shut() {
+    let mut rig = Rig::new();
+    rig.live.report("w", &[Report::new("a", Outcome::Abandoned)]).unwrap();
+    rig.put(Pod { is_gated: true, ..pod("b1", "b", Stage::Unbound) });
+    assert!(rig.startable().is_empty());
 }

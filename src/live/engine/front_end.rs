@@ -1,5 +1,7 @@
 //! A front end's say in where and when its tasks run.
 
+use std::collections::BTreeSet;
+
 use super::Engine;
 use crate::live::ledger::Room;
 use crate::live::state::Serial;
@@ -13,8 +15,7 @@ impl Engine {
         let serial = run.serial;
         let tasks = tasks.iter().map(|task| run.find(task)).collect::<Result<Vec<_>, _>>()?;
         if run.head.pace == Pace::Plan {
-            self.run_mut(serial).head.pace = Pace::Released;
-            self.ledger.stir(serial);
+            self.take_releases(serial);
         }
         for task in tasks {
             if self.run(serial).rows[task].dormant {
@@ -24,31 +25,15 @@ impl Engine {
         Ok(())
     }
 
-    /// Holds each task to a node, or with `None` lets it move again. A pin also ends when the task
-    /// starts or its node can no longer take it. Tasks that have started are passed over.
-    pub fn pin(
-        &mut self,
-        name: &str,
-        pins: &[(&str, Option<&str>)],
-        now: f64,
-    ) -> Result<(), LiveError> {
-        let run = self.state.run(name)?;
-        let (serial, mut checked) = (run.serial, Vec::new());
-        for &(id, node) in pins {
-            let task = run.find(id)?;
-            if has_not_started(run, task) {
-                checked.push((task, node.map(|node| self.suitable(run, task, node)).transpose()?));
+    fn take_releases(&mut self, serial: Serial) {
+        let pace = if self.settings.only_on_request { Pace::Requested } else { Pace::Released };
+        self.run_mut(serial).head.pace = pace;
+        for task in self.run(serial).workflow().dag().tasks() {
+            if pace == Pace::Requested && self.run(serial).state(task) == TaskState::Pending {
+                self.change(serial, task, |row| row.dormant = true);
             }
         }
-        let mut moves = Vec::new();
-        for (task, node) in checked {
-            match node {
-                Some(node) => moves.extend(self.hold(serial, task, node)),
-                None => self.change(serial, task, |row| row.pinned = false),
-            }
-        }
-        self.announce(serial, "the front end pinned tasks to other nodes", moves, now);
-        Ok(())
+        self.ledger.stir(serial);
     }
 
     /// Asks for a task on one of the `offered` nodes. If its own is not among them, it is pinned
@@ -104,17 +89,6 @@ impl Engine {
         host.is_some_and(|host| run.suits(task, host))
     }
 
-    fn suitable(&self, run: &Run, task: TaskId, node: &str) -> Result<Name, LiveError> {
-        match self.state.inventory.nodes.get_key_value(node) {
-            Some((name, host)) if run.suits(task, host) => Ok(name.clone()),
-            Some(_) => Err(LiveError::Precondition {
-                task: run.id(task).to_owned(),
-                reason: format!("is not admitted by node {node:?}, or does not fit it"),
-            }),
-            None => Err(LiveError::UnknownNode(node.to_owned())),
-        }
-    }
-
     fn hold(&mut self, serial: Serial, task: TaskId, node: Name) -> Option<Move> {
         let from = self.run(serial).rows[task].node.clone();
         let moves = from.as_ref() != Some(&node);
@@ -147,7 +121,7 @@ impl Engine {
 
     /// Roughly how long it would be until `task` ended on `host`.
     fn finish_on(&self, run: &Run, task: TaskId, host: &Node, now: f64) -> f64 {
-        let (crowd, whole) = (self.crowd(host, None, now), Room::of(host));
+        let (crowd, whole) = (self.crowd(host, None, &BTreeSet::new(), now), Room::of(host));
         let has_room = (whole - crowd.used).holds(self.ledger.demand(run, task));
         run.workflow().task(task).work / host.speed
             + if has_room { 0.0 } else { crowd.seconds(whole) }

@@ -1,5 +1,7 @@
 //! Hands out jobs, and takes their results back into a state that may have moved on.
 
+use std::collections::BTreeSet;
+
 use super::release::seconds_left;
 use super::{Engine, Watch, edit_row, run_mut};
 use crate::live::job::{Crowd, Job, Proposal, Step, share};
@@ -13,8 +15,12 @@ impl Engine {
     /// The planning that one of the [`Self::due`] workflows is owed.
     pub fn job(&self, serial: Serial, now: f64) -> Job {
         let (run, inventory) = (self.state.runs[&serial].clone(), self.state.inventory.clone());
-        let crowds =
-            inventory.nodes.values().map(|node| self.crowd(node, Some(serial), now)).collect();
+        let waiting = self.waiting();
+        let crowds = inventory
+            .nodes
+            .values()
+            .map(|node| self.crowd(node, Some(serial), &waiting, now))
+            .collect();
         let avoid = self.churn.probation.keys().cloned().collect();
         Job { run, inventory, now, crowds, avoid, min_gain: self.settings.min_gain }
     }
@@ -28,20 +34,31 @@ impl Engine {
         self.dispatch(now);
     }
 
-    /// What the workflows other than `except` want of a node.
-    pub(super) fn crowd(&self, node: &Node, except: Option<Serial>, now: f64) -> Crowd {
+    fn waiting(&self) -> BTreeSet<Serial> {
+        let waiting = self.state.runs.values().filter(|run| run.head.waiting.is_some());
+        waiting.map(|run| run.serial).collect()
+    }
+
+    /// What the workflows other than `except` want of a node. Those `waiting` have no backlog.
+    pub(super) fn crowd(
+        &self,
+        node: &Node,
+        except: Option<Serial>,
+        waiting: &BTreeSet<Serial>,
+        now: f64,
+    ) -> Crowd {
         let (whole, mut crowd) = (Room::of(node), Crowd::default());
         let (mut backlog, mut weight) = ([0.0; 2], 0.0);
         let lanes = self.ledger.accounts.get(node.name.as_str()).into_iter().flat_map(|a| &a.lanes);
         for (&serial, lane) in lanes.filter(|&(&serial, _)| Some(serial) != except) {
-            let run = self.run(serial);
             for &task in &lane.in_flight {
+                let run = self.run(serial);
                 let demand = self.ledger.demand(run, task);
                 crowd.used += demand;
                 crowd.used_seconds += share(demand, whole) * seconds_left(run, task, node, now);
                 weight += share(demand, whole);
             }
-            if lane.pending > 0 && run.head.waiting.is_none() {
+            if lane.pending > 0 && !waiting.contains(&serial) {
                 backlog = [backlog[0] + lane.backlog[0], backlog[1] + lane.backlog[1]];
             }
         }

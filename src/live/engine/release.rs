@@ -47,6 +47,7 @@ impl Engine {
     }
 
     fn fill(&mut self, name: &Name, node: &Node, now: f64) {
+        self.ledger.accounts.get_mut(name).into_iter().for_each(Account::forget_idle_lanes);
         let account = self.ledger.accounts.get(name);
         let mut free = Room::of(node) - account.map_or(Room::default(), Account::used);
         let (mut promise, mut blocked) = (None::<Promise>, Vec::new());
@@ -130,7 +131,7 @@ impl Engine {
     /// The first ready tasks of every workflow on a node, with their slots, by turn.
     fn queue(&self, account: &Account) -> Vec<(Serial, usize, TaskId)> {
         let mut queue = Vec::new();
-        for (&serial, lane) in account.lanes.iter().filter(|(_, lane)| !lane.ready.is_empty()) {
+        for (serial, lane) in account.busy_lanes().filter(|(_, lane)| !lane.ready.is_empty()) {
             let run = self.run(serial);
             let ready = lane.ready.iter().take(if takes_releases(run) { LOOKAHEAD } else { 0 });
             for (slot, task) in ready.map(|&slot| (slot as usize, lane.tasks[slot as usize])) {
@@ -150,7 +151,7 @@ impl Engine {
     /// When `wanted` should be free, unless held data is in the way even then.
     fn promise(&self, node: &Node, mut free: Room, wanted: Room, now: f64) -> Option<Promise> {
         let mut ends = Vec::new();
-        for (&serial, lane) in &self.ledger.accounts.get(node.name.as_str())?.lanes {
+        for (serial, lane) in self.ledger.accounts.get(node.name.as_str())?.busy_lanes() {
             ends.extend(lane.in_flight.iter().map(|&task| {
                 let run = self.run(serial);
                 let outputs = Room::memory(self.ledger.entry(run, task).local_outputs);

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::live::state::Serial;
-use crate::live::{Cause, LiveError, Move, Name, Outcome, Pace, Receipt, Report, TaskState};
+use crate::live::{Cause, LiveError, Move, Name, Outcome, Pace, Receipt, Report, Run, TaskState};
 use crate::model::{TaskId, limits};
 
 /// What a task that claimed next to nothing gets after it was killed for memory.
@@ -55,6 +55,7 @@ impl Engine {
             Outcome::Running => {
                 is_current || node.is_none_or(|node| self.state.node(node).is_some())
             }
+            Outcome::Failed | Outcome::OutOfMemory if row.state.is_over() => false,
             Outcome::Failed | Outcome::OutOfMemory => {
                 is_current || (row.state == TaskState::Running && !is_elsewhere)
             }
@@ -169,9 +170,7 @@ impl Engine {
         let (own, id) = (run.workflow().task(task).memory, run.id(task));
         let mut memory = own + run.rows[task].extra_memory;
         let reason = if cause == Cause::OutOfMemory {
-            let raised = (memory as f64 * self.settings.memory_factor).ceil() as u64;
-            memory =
-                if memory == 0 { LEAST_RAISED_MEMORY } else { raised.clamp(memory, limits::BYTES) };
+            memory = self.raise(run, task, memory);
             format!("task {id:?} was killed for memory")
         } else {
             format!("task {id:?} failed")
@@ -181,6 +180,17 @@ impl Engine {
             (row.retries, row.extra_memory) = (row.retries + 1, memory - own);
         });
         self.call_for_repair(serial, reason);
+    }
+
+    /// A need beyond every node stops the whole workflow, so the largest node is tried first. Pods
+    /// never go beyond it: their engine may want no retry, and would wait for the other pods.
+    fn raise(&self, run: &Run, task: TaskId, memory: u64) -> u64 {
+        let raised = (memory as f64 * self.settings.memory_factor).ceil() as u64;
+        let raised = if memory == 0 { LEAST_RAISED_MEMORY } else { raised.min(limits::BYTES) };
+        let hosts = self.state.inventory.nodes.values().filter(|node| run.suits(task, node));
+        let spare = hosts.map(|node| node.memory - run.need(task)).max().unwrap_or(0);
+        let is_capped = spare > 0 || run.head.pace == Pace::Requested;
+        raised.clamp(memory, if is_capped { memory + spare } else { u64::MAX })
     }
 
     /// Takes a task back, to be placed again by the repair that the caller asks for.

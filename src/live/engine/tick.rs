@@ -81,8 +81,8 @@ impl Engine {
     /// Whether a released task keeps others from its node, or is on one that no longer suits it.
     fn is_in_demand(&self, run: &Run, task: TaskId) -> bool {
         let Some(name) = &run.rows[task].node else { return false };
-        let mut lanes = self.ledger.accounts[name].lanes.iter();
-        lanes.any(|(&serial, lane)| !lane.ready.is_empty() && takes_releases(self.run(serial)))
+        let mut lanes = self.ledger.accounts[name].busy_lanes();
+        lanes.any(|(serial, lane)| !lane.ready.is_empty() && takes_releases(self.run(serial)))
             || !self.state.node(name).is_some_and(|node| run.suits(task, node))
     }
 

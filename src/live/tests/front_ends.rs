@@ -1,4 +1,4 @@
-//! Retries, additions, pins, watchers and limits.
+//! Retries, additions, offers, watchers and limits.
 
 use super::*;
 use crate::model::Task;
@@ -47,6 +47,34 @@ fn an_abandoned_task_cancels_its_descendants_even_those_added_later() {
     rig.act(|engine, now| engine.add_tasks("w", addition("x", &[("t2", "x")]), now)).unwrap();
     assert_eq!(rig.tasks_in("w", TaskState::Cancelled), ["t1", "t2", "x"]);
     assert_eq!(rig.phase("w"), Phase::Failed);
+}
+
+#[test]
+fn a_failure_does_not_revive_a_cancelled_task() {
+    let mut rig = started(Pace::Released);
+    rig.report("w", "t0", Outcome::Abandoned);
+    rig.report("w", "t1", Outcome::Failed);
+    assert_eq!(rig.phase("w"), Phase::Failed);
+}
+
+#[test]
+fn no_room_is_held_for_a_pod_that_does_not_exist() {
+    let settings = Settings { only_on_request: true, ..Settings::default() };
+    let mut rig = Rig::with(settings, [node("n", 100)]);
+    rig.submit(submission("w", &bag(3, 60), Model::Task, Pace::Plan));
+    for task in ["t2", "t0", "t1"] {
+        rig.act(|engine, _| engine.request("w", &[task])).unwrap();
+        assert_eq!(rig.tasks_in("w", TaskState::Released), [task]);
+        rig.finish_round();
+    }
+}
+
+#[test]
+fn a_raised_need_stops_at_the_largest_node() {
+    let mut rig = Rig::new([node("n", 100)]);
+    rig.submit(submission("w", &bag(2, 80), Model::Task, Pace::Released));
+    rig.report("w", "t0", Outcome::OutOfMemory);
+    assert_eq!((rig.task("w", "t0").memory, rig.phase("w")), (100, Phase::Active));
 }
 
 #[test]

@@ -19,7 +19,6 @@ fn only_a_change_wakes_the_listeners() {
     live.tick().and_then(|()| live.work()).unwrap();
     live.update_nodes(update()).unwrap();
     live.submit(submission).unwrap();
-    live.pin("w", &[("t0", None)]).unwrap();
     assert_eq!(calls.load(Relaxed), 1);
     live.report("w", &[Report::new("t0", Outcome::Running)]).unwrap();
     assert_eq!(calls.load(Relaxed), 2);

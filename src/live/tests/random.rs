@@ -167,8 +167,7 @@ impl Game {
         self.rig.oracle.excuse_starts = choice == 7;
         let (engine, now) = (&mut self.rig.engine, self.rig.now);
         let outcome = match choice {
-            0 => engine.pin(name, &[(task, Some(&node))], now),
-            1 => engine.offer(name, task, &[&node], now),
+            0 | 1 => engine.offer(name, task, &[&node], now),
             2 | 3 => {
                 let id = format!("added{}", placements.len());
                 let added = Task { cores: cores(0.5), ..Task::new(&id, 5.0, 20) };
