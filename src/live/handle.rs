@@ -14,6 +14,9 @@ use super::{
 };
 use crate::planner::Control;
 
+/// How long one round of [`Live::work`] starts reviews for.
+const REVIEW_TIME: Duration = Duration::from_millis(40);
+
 type Listener = Box<dyn Fn(&Arc<Snapshot>) + Send + Sync>;
 
 /// A revision that a call brought about.
@@ -28,7 +31,7 @@ pub struct Revised {
 /// Reads never wait for planning or the disk, and show only what is stored. Writes may block, so
 /// async code calls them on a blocking thread. A write returns once it is stored and the planning
 /// that it called for is done, which happens on the caller's thread.
-/// Somebody must call [`Self::tick`] and [`Self::work`] about once a second.
+/// Somebody must call [`Self::tick`] about once a second, and [`Self::work`] more often.
 pub struct Live {
     core: Mutex<Core>,
     /// Signalled whenever a job ends.
@@ -215,11 +218,19 @@ impl Live {
         })
     }
 
-    /// Does the planning that is owed at this moment, repairs before reviews.
+    /// Does the repairs that are owed at this moment, and then some reviews, the most overdue first.
+    /// A long queue of reviews would otherwise hold up later repairs, and contend with every write.
     pub fn work(&self) -> Result<(), LiveError> {
         let core = self.lock();
+        let is_repair =
+            |(serial, _): &(Serial, u64)| core.engine.state().runs[serial].head.agenda.broken;
         let owed = owed_since(&core.engine, &Snapshot::default());
-        self.plan_until_answered(core, owed)
+        let (repairs, mut reviews): (Vec<_>, Vec<_>) = owed.into_iter().partition(is_repair);
+        reviews.sort_by(|a, b| core.engine.planned_at(a.0).total_cmp(&core.engine.planned_at(b.0)));
+        self.plan_until_answered(core, repairs)?;
+        let started = Instant::now();
+        let mut timely = reviews.into_iter().take_while(|_| started.elapsed() < REVIEW_TIME);
+        timely.try_for_each(|review| self.plan_until_answered(self.lock(), vec![review]))
     }
 
     /// Cancels all planning and refuses further writes. What is owed is done after a restart.

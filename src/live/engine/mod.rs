@@ -90,6 +90,10 @@ impl Engine {
         &self.due
     }
 
+    pub fn planned_at(&self, serial: Serial) -> f64 {
+        self.watches.get(&serial).map_or(0.0, |watch| watch.planned_at)
+    }
+
     /// Goes back to an earlier state, because the current one could not be stored.
     pub fn revert(&mut self, state: Snapshot, counters: Counters) {
         let churn = std::mem::take(&mut self.churn);
