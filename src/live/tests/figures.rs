@@ -72,39 +72,3 @@ fn losing_one_node_of_36_in_the_block_model() {
     let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, 1000, Model::Block)).collect();
     assert!(worst.iter().all(|&[_, makespan]| makespan <= 1.15));
 }
-
-#[test]
-#[ignore = "a benchmark"]
-fn a_thousand_workflows_on_a_thousand_nodes() {
-    let directory = tempfile::tempdir().unwrap();
-    let live = Live::open(Settings::default(), directory.path()).unwrap();
-    let cluster = generate::cluster(&ClusterSpec { nodes: 1000, ..ClusterSpec::default() }, None);
-    let roomy = |node: &Node| Node { memory: node.memory * 16, ..node.clone() };
-    live.update_nodes(upserting(cluster.unwrap().nodes().iter().map(roomy))).unwrap();
-    let submit = |(index, shape): (u64, Shape)| {
-        let workflow = generate::workflow(&WorkflowSpec::new(shape, 200, index)).unwrap();
-        let workflow = renamed(&workflow, &format!("w{index}"));
-        let submission = Submission { pace: Pace::Released, ..Submission::new(workflow) };
-        timed(|| assert_eq!(live.submit(submission).unwrap().summary.phase, Phase::Active)).1
-    };
-    let mut submits: Vec<_> = (0..1000).zip(Shape::ALL.into_iter().cycle()).map(submit).collect();
-    submits.sort_by(f64::total_cmp);
-    println!("submit: median {:.3} s, slowest {:.3} s", submits[500], submits[999]);
-    println!("tick: {:.3} s", timed(|| live.tick().unwrap()).1);
-    println!("nodes: {:.3} s", timed(|| live.nodes()).1);
-
-    let report = |index| {
-        let name = format!("w{index}");
-        let both = |task: &Placement| {
-            [Outcome::Running, Outcome::Succeeded].map(|outcome| Report::new(&task.task, outcome))
-        };
-        let reports: Vec<_> = live.plan(&name).unwrap().placements.iter().flat_map(both).collect();
-        reports.chunks(100).map(|batch| live.report(&name, batch).unwrap().applied).sum::<usize>()
-    };
-    let (applied, seconds) = timed(|| (0..50).map(report).sum::<usize>());
-    println!("reports: {:.0} a second, in batches of 100", applied as f64 / seconds);
-    drop(live);
-    println!("restart: {:.3} s", timed(|| Live::open(Settings::default(), directory.path())).1);
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    status.lines().filter(|line| line.starts_with("VmHWM")).for_each(|line| println!("{line}"));
-}
