@@ -175,8 +175,9 @@ class Runner(SlurmTest):
             task("huge", "false", "7Gi"),
         ]
         self.finish(self.start(flow(tasks), "--retries=2"), status=1)
+        # The second try of the huge task has all of the largest node, so there is no third.
         self.assertCountEqual(
-            [name for name, _ in self.starts()], [*["grows", "leaks"] * 3, "huge"]
+            [name for name, _ in self.starts()], [*["grows", "leaks"] * 3, "huge", "huge"]
         )
         self.assertEqual(self.ask("status", "flow")["status"]["tasks"]["succeeded"], 1)
 
