@@ -25,7 +25,7 @@ pub enum Failure {
     /// Status 3, unless it is about the input.
     #[error(transparent)]
     Plan(#[from] PlanError),
-    /// Status 2 if the request was at fault, and otherwise 1.
+    /// The status that the same cause has without a service.
     #[error("{}", .0.message())]
     Refused(#[from] Status),
     /// Status 1: the command worked, and its answer is no.
@@ -66,10 +66,8 @@ impl Failure {
             Self::Plan(PlanError::Input(_)) => 2,
             Self::Plan(PlanError::Impossible { .. } | PlanError::NotFound(_)) => 3,
             Self::Refused(status) => match status.code() {
-                Code::InvalidArgument
-                | Code::NotFound
-                | Code::AlreadyExists
-                | Code::FailedPrecondition => 2,
+                Code::InvalidArgument | Code::NotFound | Code::AlreadyExists => 2,
+                Code::FailedPrecondition => 3,
                 _ => 1,
             },
             Self::Plan(_) | Self::Negative(_) | Self::Output(_) | Self::Runtime(_) => 1,

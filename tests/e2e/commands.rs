@@ -28,6 +28,8 @@ fn a_workflow_is_submitted_grown_watched_and_deleted() {
     assert_eq!(lines.last().unwrap(), "lab/diamond: succeeded");
     assert!(watcher.wait().unwrap().success());
 
+    let late_input = "{tasks: [{id: x}], edges: [{from: x, to: join}]}";
+    server.cli("add lab/diamond -").feed(late_input).fails(2, "no longer pending");
     assert!(run("status").ok().contains("succeeded"));
     run("delete lab/diamond").ok();
     run("status lab/diamond").fails(2, "there is no workflow");

@@ -1,6 +1,8 @@
 use std::io::Write;
 use std::path::PathBuf;
 
+use tonic::Code;
+
 use super::{Call, show};
 use crate::cli::{Failure, inputs};
 use crate::formats::read_fragment;
@@ -67,7 +69,13 @@ impl Add {
     pub async fn run(self) -> Result<(), Failure> {
         let proto::Workflow { tasks, edges, .. } = read_fragment(&inputs::load(&self.file)?)?;
         let request = proto::AddTasksRequest { name: self.workflow, tasks, edges };
-        let answer = self.call.connect().await?.add_tasks(request).await?;
+        let answer = match self.call.connect().await?.add_tasks(request).await {
+            // An edge into a task that has started is bad input, not the lack of a plan.
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                return Err(Failure::Usage(status.message().to_owned()));
+            }
+            answer => answer?,
+        };
         self.call
             .show(answer.get_ref(), |answer, out| show::plan(&answer.plan, &answer.status, out))
     }
