@@ -230,11 +230,16 @@ impl SchedulerService for Service {
         self.write(request, |live, import, request| {
             let node_affinities = request.options.is_some_and(|options| options.node_affinities);
             let name = live.submit(intake::submission(request, import)?)?.summary.name;
-            let (mut plan, status) = Current::of(&live.snapshot(), &name)?.into_messages(node_affinities);
+            let (mut plan, status) =
+                Current::of(&live.snapshot(), &name)?.into_messages(node_affinities);
             if status.finished_at.is_some() {
                 plan.warnings.push("this workflow has ended; delete it to run it again".to_owned());
             }
-            tracing::info!(workflow = ?name, tasks = plan.placements.len(), "a workflow was submitted");
+            tracing::info!(
+                workflow = name,
+                tasks = plan.placements.len(),
+                "a workflow was submitted"
+            );
             Ok(SubmitWorkflowResponse { plan: Some(plan), status: Some(status) })
         })
         .await
@@ -337,7 +342,7 @@ impl SchedulerService for Service {
     ) -> Reply<DeleteWorkflowResponse> {
         self.write(request, |live, _, DeleteWorkflowRequest { name }| {
             let existed = live.delete(&name)?;
-            tracing::info!(workflow = ?name, existed, "a workflow was deleted");
+            tracing::info!(workflow = name, existed, "a workflow was deleted");
             Ok(DeleteWorkflowResponse { existed })
         })
         .await

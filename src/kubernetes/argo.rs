@@ -93,11 +93,15 @@ impl Keeper {
         };
         match submit().map_err(|error| error.to_string()) {
             Ok(plan) => {
-                tracing::info!(workflow = ?plan.summary.name, "an Argo Workflow was taken on")
+                tracing::info!(workflow = plan.summary.name, "an Argo Workflow was taken on")
             }
             Err(error) if self.refusals.get(&owner) == Some(&error) => {}
             Err(error) => {
-                tracing::warn!(workflow = ?workflow.key(), error, "an Argo Workflow is left to the cluster");
+                tracing::warn!(
+                    workflow = workflow.key(),
+                    error,
+                    "an Argo Workflow is left to the cluster"
+                );
                 self.refusals.insert(owner, error);
             }
         }
@@ -108,10 +112,10 @@ impl Keeper {
         for run in self.live.snapshot().runs_after("").filter(|run| is_gone(run.owner())) {
             let name = run.workflow().name();
             match self.live.delete(name) {
-                Ok(_) => tracing::info!(workflow = ?name, "an Argo Workflow has ended"),
+                Ok(_) => tracing::info!(workflow = name, "an Argo Workflow has ended"),
                 Err(LiveError::Closed) => {}
                 Err(error) => {
-                    tracing::error!(workflow = ?name, %error, "an Argo Workflow could not be dropped")
+                    tracing::error!(workflow = name, %error, "an Argo Workflow could not be dropped")
                 }
             }
         }

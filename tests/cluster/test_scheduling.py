@@ -41,12 +41,17 @@ def serve_a_foreign_pod(cluster: ControlPlane, name: str) -> None:
 
 
 def test_pods_land_where_and_when_the_plan_says(cluster: ControlPlane, install: Install) -> None:
-    # Without reviews, the first plan is the one to compare with.
+    # Without reviews, the plan changes only where an idle node takes over an overdue task.
     release, flow = install({"settings": {"coalesce": "1h"}}), workflow("planned")
     plan = release.call("SubmitWorkflow", {"workflow": flow})["plan"]
     driver = Driver(cluster, flow, eager=True)
     driver.run()
-    assert driver.ran_on == {one["task"]: one["node"] for one in plan["placements"]}
+    planned = {one["task"]: one["node"] for one in plan["placements"]}
+    revisions = release.call("GetPlan", {"name": flow["name"]})["revisions"]
+    moves = [move for revision in revisions for move in revision["moves"]]
+    # A pod that went anywhere else would show as a move by the front end.
+    assert {move["cause"] for move in moves} <= {"MOVE_CAUSE_REBALANCED"}
+    assert driver.ran_on == planned | {move["task"]: move["to"] for move in moves}
 
 
 def test_a_held_pod_says_why_and_is_woken(
