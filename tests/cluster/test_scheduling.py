@@ -76,7 +76,8 @@ def test_a_held_pod_says_why_and_is_woken(
 def test_a_workflow_outlasts_every_upset(cluster: ControlPlane, install: Install) -> None:
     release, flow = install({}), workflow("upset")
     release.call("SubmitWorkflow", {"workflow": flow})
-    driver, cordoned_at = Driver(cluster, flow, doomed={"s3-1"}), []
+    # The kill comes before any outage, in which the next pod could end before dagstow sees it.
+    driver, cordoned_at = Driver(cluster, flow, doomed={"first"}), []
 
     def delete_a_node() -> None:
         cluster.call("DELETE", "/api/v1/nodes/fast-0")
@@ -119,9 +120,9 @@ def test_a_workflow_outlasts_every_upset(cluster: ControlPlane, install: Install
     eventually(
         "the end", lambda: release.call("GetPlan", name)["status"]["phase"] == "PHASE_SUCCEEDED"
     )
-    killed = release.call("GetPlacement", name | {"task": "s3-1"})["placement"]
+    killed = release.call("GetPlacement", name | {"task": "first"})["placement"]
     assert int(killed["memoryBytes"]) == 1.5 * next(
-        one["memoryBytes"] for one in flow["tasks"] if one["id"] == "s3-1"
+        one["memoryBytes"] for one in flow["tasks"] if one["id"] == "first"
     )
 
 

@@ -81,7 +81,7 @@ impl Findings {
         // Each failure that was reported has raised the attempt, so none is reported twice.
         let failed = pods.iter().filter(|pod| pod.has_failed());
         let is_unreported = failed.clone().count() >= now.attempt as usize
-            || (state == TaskState::Released
+            || (state.is_in_flight()
                 && failed.clone().any(|pod| {
                     just_failed.contains(&pod.uid) && now.node.as_deref() == Some(&pod.node)
                 }));

@@ -199,3 +199,14 @@ fn the_gate_of_a_cancelled_task_stays_shut() {
     rig.put(Pod { is_gated: true, ..pod("b1", "b", Stage::Unbound) });
     assert!(rig.startable().is_empty());
 }
+
+#[test]
+fn a_kill_counts_even_if_the_next_pod_is_bound_by_the_time_it_is_seen() {
+    let mut rig = Rig::new();
+    rig.put(pod("a1", "a", Stage::Bound));
+    rig.change(|mirror| mirror.remove_pod(pod("a1", "a", Stage::Bound)));
+    rig.put(pod("a2", "a", Stage::Bound));
+    let listed = vec![pod("a2", "a", KILLED), pod("a3", "a", Stage::Bound)];
+    rig.change(|mirror| mirror.replace_pods(listed));
+    assert_eq!(rig.task("a"), (TaskState::Running, 3, 60));
+}
