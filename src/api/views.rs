@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use super::ApiError;
 use crate::live::{
@@ -130,8 +129,7 @@ const NOWHERE: &str = "(no node yet)";
 impl Current {
     /// Takes time in proportion to the workflow.
     pub fn of(snapshot: &Snapshot, name: &str) -> Result<Self, ApiError> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
-        let (run, view) = (snapshot.run(name)?.clone(), snapshot.plan(name, now)?);
+        let (run, view) = (snapshot.run(name)?.clone(), snapshot.plan(name, live::now())?);
         let (workflow, ids) = (run.workflow(), run.workflow().ids());
         let node_of = |placement: &'_ live::Placement| {
             placement.node.clone().unwrap_or_else(|| NOWHERE.into())

@@ -382,6 +382,6 @@ fn owed_since(engine: &Engine, before: &Snapshot) -> Vec<(Serial, u64)> {
 }
 
 /// Seconds since the Unix epoch.
-fn now() -> f64 {
+pub fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0.0, |since| since.as_secs_f64())
 }

@@ -32,7 +32,7 @@ mod waits;
 pub use engine::Counters;
 pub use engine::Engine;
 pub use error::LiveError;
-pub use handle::Live;
+pub use handle::{Live, now};
 pub use request::{Addition, NodeUpdate, Outcome, Pace, Receipt, Report, Submission};
 pub use settings::Settings;
 pub use state::{Cause, Move, Name, Revision, Run, Snapshot, TaskState};
