@@ -86,7 +86,7 @@ impl Story<'_> {
             Alternative::Cordoned => "cordoned".to_owned(),
             Alternative::Unselected => "does not match its selector or affinity".to_owned(),
             Alternative::Tainted { ref key } => format!("has the untolerated taint {key:?}"),
-            Alternative::TooSmall { resource, need, capacity } => {
+            Alternative::TooSmall { ref resource, need, capacity } => {
                 format!(
                     "too small: has {}, and it needs {}",
                     resource.show(capacity),

@@ -98,7 +98,7 @@ impl PlanningArgs {
             effort: self.effort as i32,
             seed: self.seed,
             time_budget_seconds: self.time_budget.unwrap_or(0.0),
-            node_affinities: false,
+            ..proto::PlanOptions::default()
         }
     }
 

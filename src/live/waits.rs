@@ -23,7 +23,8 @@ pub fn derive(residual: &Residual, problem: &Problem) -> Option<Mapping> {
     let node: PerTask<_> = residual.node.iter().copied().collect::<Option<_>>()?;
     let (dag, cluster) = (problem.dag(), problem.cluster);
     let turnover = |task| {
-        let [memory, cores] = Resource::ALL.map(|resource| problem.turnover(task, &node, resource));
+        let [memory, cores] =
+            Resource::ALL.map(|resource| problem.turnover(task, &node, &resource));
         let taken = Room { memory: memory.taken.into(), cores: cores.taken.into() };
         (taken, Room { memory: memory.freed.into(), cores: cores.freed.into() })
     };

@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use index_vec::index_vec;
 
 use super::error::{check_bytes, check_count, check_name, check_range};
-use super::{Cores, InputError, NodeId, PerNode, Resource, Taint, limits};
+use super::{Cores, InputError, NamedResources, NodeId, PerNode, Resources, Taint, limits};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Node {
@@ -12,6 +12,9 @@ pub struct Node {
     pub speed: f64,
     pub memory: u64,
     pub cores: Cores,
+    /// How many tasks may run at once, if that is limited.
+    pub pods: Option<u64>,
+    pub named: NamedResources,
     /// Bytes per second of this node's link, where it differs from the cluster's.
     pub bandwidth: Option<f64>,
     pub labels: BTreeMap<String, String>,
@@ -28,6 +31,8 @@ impl Node {
             speed,
             memory,
             cores: Cores::ONE,
+            pods: None,
+            named: NamedResources::default(),
             bandwidth: None,
             labels: BTreeMap::new(),
             taints: Vec::new(),
@@ -35,11 +40,34 @@ impl Node {
         }
     }
 
-    pub fn capacity(&self, resource: Resource) -> u64 {
-        match resource {
-            Resource::Memory => self.memory,
-            Resource::Cores => self.cores.nanos(),
+    /// All that tasks may use here.
+    #[inline]
+    pub fn capacity(&self) -> Resources {
+        Resources {
+            memory: self.memory.into(),
+            cores: self.cores.nanos().into(),
+            pods: self.pods.map_or(Resources::UNLIMITED_PODS, i128::from),
+            named: self.named.clone(),
         }
+    }
+
+    /// The same node with another capacity. Amounts below zero count as zero.
+    pub fn with_capacity(&self, capacity: &Resources) -> Self {
+        let whole = |amount: i128| amount.clamp(0, u64::MAX.into()) as u64;
+        let Resources { memory, cores, pods, named } = capacity.max(&Resources::default());
+        Self {
+            memory: whole(memory),
+            cores: Cores::from_nanos(whole(cores)),
+            pods: self.pods.map(|_| whole(pods)),
+            named,
+            ..self.clone()
+        }
+    }
+
+    /// The seconds that `work` takes here. Nothing else turns work into time.
+    #[inline]
+    pub fn runtime(&self, work: f64) -> f64 {
+        work / self.speed
     }
 
     /// Checks the numbers against [`limits`].

@@ -23,6 +23,10 @@ pub enum InputError {
     OutOfRange { owner: String, field: &'static str, value: f64, range: RangeInclusive<f64> },
     #[error("{owner}: {what} is more than the limit of 1 EiB")]
     TooLarge { owner: String, what: &'static str },
+    #[error("{owner}: {what} is longer than the limit of {} bytes", limits::NAME_BYTES)]
+    TooLong { owner: String, what: &'static str },
+    #[error("{owner}: the resource {name:?} {problem}")]
+    BadResource { owner: String, name: String, problem: String },
 }
 
 fn show_cycle(tasks: &[String]) -> String {

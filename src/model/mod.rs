@@ -6,6 +6,7 @@ mod dag;
 mod error;
 mod plan;
 mod resources;
+mod units;
 mod workflow;
 
 pub use cluster::{Cluster, Network, Node};
@@ -13,7 +14,8 @@ pub use constraints::{Constraints, Operator, Requirement, Taint, TaintEffect, Te
 pub use dag::{Dag, Edge, Link};
 pub use error::{InputError, check_count, check_range};
 pub use plan::{Mapping, Model, NodeLoad, Plan, Timing};
-pub use resources::{Cores, DisplayBytes, Resource};
+pub use resources::{NamedResources, Resource, Resources};
+pub use units::{Cores, DisplayBytes};
 pub use workflow::{Storage, Task, Workflow};
 
 use index_vec::IndexVec;
@@ -47,6 +49,10 @@ pub mod limits {
     pub const BYTES: u64 = 1 << 60;
     pub const WORK: RangeInclusive<f64> = 0.0..=1e15;
     pub const CORES: RangeInclusive<f64> = 0.0..=1e6;
+    /// Of a named resource, on one task or node.
+    pub const AMOUNT: RangeInclusive<f64> = 0.0..=1e15;
+    /// Named resources on one task or node.
+    pub const RESOURCES: usize = 64;
     pub const SPEED: RangeInclusive<f64> = 1e-6..=1e6;
     pub const BANDWIDTH: RangeInclusive<f64> = 1e-6..=1e21;
 }

@@ -2,7 +2,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::error::{check_bytes, check_count, check_name, check_range};
-use super::{Constraints, Cores, Dag, Edge, InputError, PerTask, TaskId, limits};
+use super::{
+    Constraints, Cores, Dag, Edge, InputError, NamedResources, PerTask, Resources, TaskId, limits,
+};
 
 /// Where the data on edges lives.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -19,9 +21,17 @@ pub struct Task {
     pub id: String,
     /// Seconds on a node of speed 1.
     pub work: f64,
+    /// Whether `work` is only the default, because nobody stated it.
+    pub work_is_assumed: bool,
     /// Bytes, without the task's edges.
     pub memory: u64,
     pub cores: Cores,
+    /// Pod slots: one, except for a stand-in that only holds the outputs of a finished task.
+    pub pods: u8,
+    pub named: NamedResources,
+    /// Tasks of one kind run the same program.
+    pub kind: Option<Arc<str>>,
+    pub input_bytes: Option<u64>,
     /// Shared, because most tasks of a workflow repeat a few sets of constraints.
     pub constraints: Option<Arc<Constraints>>,
 }
@@ -29,7 +39,42 @@ pub struct Task {
 impl Task {
     /// A task on one core that may run anywhere.
     pub fn new(id: impl Into<String>, work: f64, memory: u64) -> Self {
-        Self { id: id.into(), work, memory, cores: Cores::ONE, constraints: None }
+        Self {
+            id: id.into(),
+            work,
+            work_is_assumed: false,
+            memory,
+            cores: Cores::ONE,
+            pods: 1,
+            named: NamedResources::default(),
+            kind: None,
+            input_bytes: None,
+            constraints: None,
+        }
+    }
+
+    /// What the task takes up while it runs, without its edges.
+    #[inline]
+    pub fn request(&self) -> Resources {
+        Resources {
+            memory: self.memory.into(),
+            cores: self.cores.nanos().into(),
+            pods: self.pods.into(),
+            named: self.named.clone(),
+        }
+    }
+
+    /// Checks the numbers against [`limits`].
+    pub fn validate(&self) -> Result<(), InputError> {
+        let owner = || format!("task {:?}", self.id);
+        check_range(owner, "work", self.work, limits::WORK)?;
+        check_bytes(owner, "its memory", self.memory)?;
+        match &self.kind {
+            Some(kind) if kind.len() > limits::NAME_BYTES => {
+                Err(InputError::TooLong { owner: owner(), what: "its kind" })
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -79,11 +124,7 @@ impl Workflow {
         check_count("tasks", tasks.len(), limits::TASKS)?;
         check_count("edges", edges.len(), limits::EDGES)?;
         let tasks = PerTask::from_vec(tasks);
-        for task in &tasks {
-            let owner = || format!("task {:?}", task.id);
-            check_range(owner, "work", task.work, limits::WORK)?;
-            check_bytes(owner, "its memory", task.memory)?;
-        }
+        tasks.iter().try_for_each(Task::validate)?;
         let mut total = 0_u64;
         for edge in edges {
             total = total.saturating_add(edge.bytes);
@@ -140,6 +181,11 @@ impl Workflow {
     pub fn need(&self, task: TaskId) -> u64 {
         let links = self.dag.parents(task).iter().chain(self.dag.children(task));
         self.tasks[task].memory + self.footprint(links.map(|link| link.bytes).sum())
+    }
+
+    /// All that `task` takes up while it runs: its request, with its [need](Self::need) of memory.
+    pub fn demand(&self, task: TaskId) -> Resources {
+        Resources { memory: self.need(task).into(), ..self.tasks[task].request() }
     }
 }
 

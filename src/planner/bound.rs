@@ -47,7 +47,7 @@ fn area_bound(problem: &Problem, before: &PerTask<f64>, after: &PerTask<f64>) ->
         let power = [Resource::Memory, Resource::Cores].map(|resource| {
             let large = problem.cluster.nodes().iter().filter(|node| node.memory >= least_need);
             large
-                .map(|node| node.speed * node.capacity(resource) as f64)
+                .map(|node| node.speed * node.capacity().get(&resource) as f64)
                 .sum::<f64>()
                 .max(f64::MIN_POSITIVE)
         });

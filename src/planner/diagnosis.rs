@@ -58,9 +58,9 @@ impl Diagnosis {
 
     /// What limits the plan and what would help, in words.
     pub fn verdict(&self, cluster: &Cluster) -> String {
-        let Self { dependencies, queueing, transfers, bottleneck } = *self;
+        let Self { dependencies, queueing, transfers, ref bottleneck } = *self;
         let percent = |share: f64| (share * 100.0).round();
-        match bottleneck {
+        match bottleneck.clone() {
             Some((node, resource)) if queueing >= dependencies.max(transfers) => format!(
                 "{}: tasks queue for {}% of the critical path, longest on node {:?}. More nodes, or larger ones, would help.",
                 if resource == Resource::Memory { "Memory" } else { "Processors" },

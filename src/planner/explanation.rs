@@ -84,12 +84,14 @@ fn obstacle(
     if let Some(taint) = constraints.untolerated(host) {
         return Some(Alternative::Tainted { key: taint.key.clone() });
     }
-    let short =
-        Resource::ALL.into_iter().zip(demand).find(|&(kind, need)| need > host.capacity(kind));
+    let short = Resource::ALL
+        .into_iter()
+        .zip(demand)
+        .find(|(kind, need)| *need > host.capacity().get(kind) as u64);
     let too_small = |(resource, need)| Alternative::TooSmall {
+        capacity: host.capacity().get(&resource) as u64,
         resource,
         need,
-        capacity: host.capacity(resource),
     };
     short.map(too_small).or(host.cordoned.then_some(Alternative::Cordoned))
 }

@@ -38,7 +38,7 @@ fn block_fits(
         .filter(|&&task| dag.parents(task).iter().all(|parent| !left.contains(&parent.task)));
     left.is_empty()
         || ready.any(|&task| {
-            let in_use = held + problem.turnover(task, node, Resource::Memory).taken;
+            let in_use = held + problem.turnover(task, node, &Resource::Memory).taken;
             let produced = problem
                 .workflow
                 .footprint(dag.children(task).iter().map(|child| child.bytes).sum());
@@ -119,14 +119,14 @@ impl<'a> StartOrders<'a> {
         };
         let fits_at = |&time: &f64| {
             Resource::ALL.into_iter().all(|resource| {
-                let turnover = |task| problem.turnover(task, self.node, resource);
+                let turnover = |task| problem.turnover(task, self.node, &resource);
                 let taken: u64 = started().map(|(other, _)| turnover(other).taken).sum();
                 let freed: u64 = started()
                     .filter(|&(_, finish)| finish <= time)
                     .map(|(other, _)| turnover(other).freed)
                     .sum();
                 taken - freed + turnover(task).taken
-                    <= problem.cluster.node(host).capacity(resource)
+                    <= problem.cluster.node(host).capacity().get(&resource) as u64
             })
         };
         started()

@@ -128,12 +128,12 @@ impl<'a> Problem<'a> {
         *self.lower_bound.get_or_init(|| bound::lower_bound(self))
     }
 
-    pub fn turnover(&self, task: TaskId, node: &PerTask<NodeId>, resource: Resource) -> Turnover {
+    pub fn turnover(&self, task: TaskId, node: &PerTask<NodeId>, resource: &Resource) -> Turnover {
         match resource {
             Resource::Memory => Turnover::of_memory(self.workflow, task, self.need[task], node),
-            Resource::Cores => {
-                let cores = self.workflow.task(task).cores.nanos();
-                Turnover { taken: cores, freed: cores }
+            _ => {
+                let amount = self.workflow.task(task).request().get(resource) as u64;
+                Turnover { taken: amount, freed: amount }
             }
         }
     }

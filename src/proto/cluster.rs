@@ -1,6 +1,6 @@
 use super::error::unsigned;
 use super::{Cluster, Defaults, MessageError, Node, Taint, UpdateNodesRequest, counted};
-use crate::model::{self, Cores, Network};
+use crate::model::{self, Cores, NamedResources, Network, Resource};
 
 impl Node {
     pub(crate) fn into_model(self) -> Result<model::Node, MessageError> {
@@ -9,7 +9,10 @@ impl Node {
             .memory_bytes
             .ok_or_else(|| MessageError::field(owner(), "memoryBytes is missing"))?;
         let taints = self.taints.into_iter().map(Taint::into_model).collect::<Result<_, _>>();
+        let (named, pods) = NamedResources::of_node(&self.resources, owner)?;
         let node = model::Node {
+            pods,
+            named,
             speed: self.speed.unwrap_or(1.0),
             memory: unsigned(memory, "memoryBytes", owner)?,
             cores: Cores::new(self.cores.unwrap_or(1.0), owner)?,
@@ -65,7 +68,10 @@ impl UpdateNodesRequest {
 
 impl From<&model::Node> for Node {
     fn from(node: &model::Node) -> Self {
+        let mut resources = node.named.to_units();
+        resources.extend(node.pods.map(|pods| (Resource::Pods.to_string(), pods as f64)));
         Self {
+            resources,
             name: node.name.clone(),
             speed: Some(node.speed),
             memory_bytes: Some(node.memory as i64),

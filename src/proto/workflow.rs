@@ -1,9 +1,10 @@
 use std::collections::HashSet;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use super::error::{known, unsigned};
 use super::{Defaults, Edge, MessageError, Storage, Task, Workflow, constraints, counted};
-use crate::model::{self, Constraints, Cores, DisplayBytes};
+use crate::model::{self, Constraints, Cores, DisplayBytes, NamedResources};
 
 /// On the wire 0 cores means one, so none at all is written as a value that rounds down to none.
 pub(crate) fn wire_cores(cores: Cores) -> f64 {
@@ -14,6 +15,8 @@ pub(crate) fn wire_cores(cores: Cores) -> f64 {
 pub(crate) struct TaskIntake {
     defaults: Defaults,
     constraints: HashSet<Arc<Constraints>>,
+    named: HashSet<NamedResources>,
+    kinds: HashSet<Arc<str>>,
     tasks: usize,
     without_work: usize,
     without_memory: usize,
@@ -21,8 +24,8 @@ pub(crate) struct TaskIntake {
 
 impl TaskIntake {
     pub fn new(defaults: &Defaults) -> Self {
-        let (defaults, constraints) = (*defaults, HashSet::new());
-        Self { defaults, constraints, tasks: 0, without_work: 0, without_memory: 0 }
+        let (defaults, (constraints, named, kinds)) = (*defaults, Default::default());
+        Self { defaults, constraints, named, kinds, tasks: 0, without_work: 0, without_memory: 0 }
     }
 
     pub fn take(&mut self, task: Task) -> Result<model::Task, MessageError> {
@@ -38,16 +41,19 @@ impl TaskIntake {
         let constraints =
             constraints::read(task.node_selector, task.node_selector_terms, task.tolerations)
                 .map_err(|problem| MessageError::field(owner(), problem))?;
-        let constraints = (constraints != *Constraints::NONE).then(|| self.share(constraints));
+        let constraints = (constraints != *Constraints::NONE)
+            .then(|| share(&mut self.constraints, Arc::new(constraints)));
         let work = task.work.unwrap_or(self.defaults.work);
-        Ok(model::Task { id: task.id, work, memory, cores, constraints })
-    }
-
-    fn share(&mut self, constraints: Constraints) -> Arc<Constraints> {
-        self.constraints.get(&constraints).cloned().unwrap_or_else(|| {
-            let shared = Arc::new(constraints);
-            self.constraints.insert(Arc::clone(&shared));
-            shared
+        let named = NamedResources::of_task(&task.resources, owner)?;
+        let input_bytes = task.input_bytes.map(|bytes| unsigned(bytes, "inputBytes", owner));
+        Ok(model::Task {
+            work_is_assumed: task.work.is_none(),
+            cores,
+            named: if named.is_empty() { named } else { share(&mut self.named, named) },
+            kind: (!task.kind.is_empty()).then(|| share(&mut self.kinds, task.kind.into())),
+            input_bytes: input_bytes.transpose()?,
+            constraints,
+            ..model::Task::new(task.id, work, memory)
         })
     }
 
@@ -63,6 +69,14 @@ impl TaskIntake {
         warn(self.without_work, "runtime", format!("{work} s"), "--default-runtime");
         warn(self.without_memory, "memory", DisplayBytes(memory).to_string(), "--default-memory");
     }
+}
+
+/// The one copy of `value` that all tasks use.
+fn share<T: Clone + Eq + Hash>(known: &mut HashSet<T>, value: T) -> T {
+    known.get(&value).cloned().unwrap_or_else(|| {
+        known.insert(value.clone());
+        value
+    })
 }
 
 /// The command of each task, or none at all if no task has one.
@@ -119,13 +133,16 @@ impl From<&model::Task> for Task {
         let constraints = task.constraints.as_deref().unwrap_or(Constraints::NONE);
         Self {
             id: task.id.clone(),
-            work: Some(task.work),
+            work: (!task.work_is_assumed).then_some(task.work),
             memory_bytes: Some(task.memory as i64),
             cores: wire_cores(task.cores),
             node_selector: constraints.selector.clone(),
             node_selector_terms: constraints.terms.iter().map(Into::into).collect(),
             tolerations: constraints.tolerations.iter().map(Into::into).collect(),
             command: String::new(),
+            resources: task.named.to_units(),
+            kind: task.kind.as_deref().unwrap_or_default().to_owned(),
+            input_bytes: task.input_bytes.map(|bytes| bytes as i64),
         }
     }
 }

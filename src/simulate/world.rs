@@ -82,7 +82,7 @@ impl<'a> World<'a> {
     pub fn load_with(&self, key: Key, node: NodeId) -> Option<[f64; 2]> {
         let (used, demand) = (self.used[node], self.demand(key));
         let share = |at: usize| {
-            let capacity = self.cluster.node(node).capacity(Resource::ALL[at]);
+            let capacity = self.cluster.node(node).capacity().get(&Resource::ALL[at]) as u64;
             let total = used[at] + demand[at];
             (total <= capacity.into()).then(|| total as f64 / capacity.max(1) as f64)
         };

@@ -320,5 +320,5 @@ async fn look<I: Interceptor>(
 
 fn event(placement: &Placement, state: TaskState, node: &str) -> TaskEvent {
     let (task, attempt) = (placement.task.clone(), placement.attempt());
-    TaskEvent { task, state: state.into(), node: node.to_owned(), attempt }
+    TaskEvent { task, state: state.into(), node: node.to_owned(), attempt, ..TaskEvent::default() }
 }

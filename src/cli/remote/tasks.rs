@@ -44,7 +44,7 @@ impl Report {
             task,
             state: self.state as i32,
             attempt: self.attempt.unwrap_or(0),
-            node: String::new(),
+            ..TaskEvent::default()
         };
         let events = self.tasks.into_iter().map(event).collect();
         let request = proto::ReportTasksRequest { name: self.workflow, events };

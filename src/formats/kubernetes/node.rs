@@ -102,6 +102,7 @@ impl NodeView<'_> {
             labels: self.labels.clone(),
             taints: self.spec.taints.iter().cloned().map(taint).collect(),
             cordoned: self.spec.unschedulable || self.status.conditions.iter().any(is_unready),
+            ..proto::Node::default()
         })
     }
 }

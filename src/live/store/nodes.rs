@@ -64,7 +64,8 @@ impl NetworkRecord {
 
 impl NodeRecord {
     pub fn of(node: &Node) -> Self {
-        let Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned } = node.clone();
+        let Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned, .. } =
+            node.clone();
         let taint =
             |Taint { key, value, effect }| TaintRecord { key, value, effect: effect.code() };
         let taints = taints.into_iter().map(taint).collect();
@@ -78,7 +79,8 @@ impl NodeRecord {
         };
         let taints = taints.into_iter().map(taint).collect::<Result<_, _>>()?;
         let cores = Cores::from_nanos(nanocores);
-        let node = Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned };
+        let node =
+            Node { cores, bandwidth, labels, taints, cordoned, ..Node::new(name, speed, memory) };
         node.validate().map_err(damaged)?;
         Ok(node)
     }

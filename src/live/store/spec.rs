@@ -156,7 +156,11 @@ impl SpecRecord {
         };
         let tasks = each(self.tasks, |TaskRecord { id, work, memory, nanocores, constraints }| {
             let constraints = constraints.map(shared).transpose()?;
-            Ok(Task { id, work, memory, cores: Cores::from_nanos(nanocores), constraints })
+            Ok(Task {
+                cores: Cores::from_nanos(nanocores),
+                constraints,
+                ..Task::new(id, work, memory)
+            })
         })?;
         let edges = each(self.edges, |EdgeRecord { from, to, bytes }| {
             Ok(Edge { from: task_id(from, count)?, to: task_id(to, count)?, bytes })

@@ -41,7 +41,7 @@ pub fn into_mapping(problem: &Problem, schedule: Schedule) -> Mapping {
     let order: Vec<_> = by_start.into_iter().map(|(_, task)| task).collect();
 
     let open = |node: &crate::model::Node| Account {
-        unused: Resource::ALL.map(|r| node.capacity(r)),
+        unused: Resource::ALL.map(|r| node.capacity().get(&r) as u64),
         ..Account::default()
     };
     let mut accounts: Vec<_> = problem.cluster.nodes().iter().map(open).collect();
@@ -49,7 +49,7 @@ pub fn into_mapping(problem: &Problem, schedule: Schedule) -> Mapping {
     let mut waits = dag.per_task(Vec::new());
     for &task in &order {
         let turnover =
-            Resource::ALL.map(|resource| problem.turnover(task, &schedule.node, resource));
+            Resource::ALL.map(|resource| problem.turnover(task, &schedule.node, &resource));
         let taken = turnover.map(|turnover| turnover.taken);
         let account = &mut accounts[schedule.node[task].index()];
         account.collect_ended(schedule.start[task]);

@@ -26,9 +26,9 @@ pub fn check(
         let local = checker.order_on(node);
         for resource in Resource::ALL {
             // Less order can only add executions, so a proof without the other nodes holds with them.
-            match checker.settle(&local, node, resource) {
+            match checker.settle(&local, node, &resource) {
                 Err(_) if checker.ancestry.is_none() => {
-                    checker.settle(&checker.whole_order(), node, resource)?
+                    checker.settle(&checker.whole_order(), node, &resource)?
                 }
                 outcome => outcome?,
             }
@@ -120,9 +120,9 @@ impl<'a> Checker<'a> {
         &self,
         order: &PartialOrder,
         node: NodeId,
-        resource: Resource,
+        resource: &Resource,
     ) -> Result<(), Violation> {
-        let capacity = self.problem.cluster.node(node).capacity(resource);
+        let capacity = self.problem.cluster.node(node).capacity().get(resource) as u64;
         let is_here = |task: TaskId| self.mapping.node[task] == node;
         let turnover = |&task: &TaskId| {
             if is_here(task) {
@@ -146,7 +146,7 @@ impl<'a> Checker<'a> {
                     self.problem,
                     task,
                     node,
-                    resource,
+                    resource.clone(),
                     in_use,
                     &beside,
                 ));

@@ -41,7 +41,8 @@ impl Violation {
     ) -> Self {
         let (id, node) =
             (|&task: &TaskId| problem.workflow.task(task).id.clone(), problem.cluster.node(node));
-        let (capacity, beside) = (node.capacity(resource), beside.iter().map(id).collect());
+        let (capacity, beside) =
+            (node.capacity().get(&resource) as u64, beside.iter().map(id).collect());
         Self::Overflow {
             task: id(&task),
             node: node.name.clone(),
