@@ -75,6 +75,14 @@ pub fn cores(text: &str) -> Result<f64, UnitError> {
     })
 }
 
+/// An amount of a further resource: `2`, `500m` or `30Gi`.
+pub fn amount(text: &str) -> Result<f64, UnitError> {
+    scaled(text, "is not an amount such as 2, 500m or 30Gi", |unit| match unit {
+        "m" => Some(1e-3),
+        _ => byte_factor(&unit.to_ascii_lowercase(), 1000.0),
+    })
+}
+
 /// `90`, `90s`, `1h30m`, `1d 2h` or `01:30:00`.
 pub fn seconds(text: &str) -> Result<f64, UnitError> {
     const EXPECTED: &str = "is not a time such as 90, 90s, 2h or 1:30:00";

@@ -1,6 +1,8 @@
+use std::collections::BTreeMap;
+
 use serde::de::MapAccess;
 
-use super::fields::{Loose, Record, Scalar, bad, value};
+use super::fields::{Loose, Record, Scalar, amounts, bad, value};
 use crate::formats::document::Documents;
 use crate::formats::{FormatError, units};
 use crate::proto;
@@ -61,6 +63,7 @@ struct Node {
     memory: Scalar,
     cores: Scalar,
     bandwidth: Scalar,
+    resources: BTreeMap<String, Scalar>,
     rest: proto::Node,
 }
 
@@ -73,6 +76,7 @@ impl Node {
             cores: self.cores.real(units::cores).map_err(bad("cores", owner))?,
             bandwidth_bytes_per_second: (self.bandwidth.real(units::bandwidth))
                 .map_err(bad(BANDWIDTH, owner))?,
+            resources: amounts(&self.resources, owner)?,
             ..self.rest
         })
     }
@@ -85,6 +89,7 @@ impl<'de> Record<'de> for Node {
         ("memoryBytes", &["memorybytes", "memory"]),
         ("cores", &["cores"]),
         (BANDWIDTH, &["bandwidthbytespersecond", "bandwidth"]),
+        ("resources", &["resources"]),
         ("labels", &["labels"]),
         ("taints", &["taints"]),
         ("cordoned", &["cordoned"]),
@@ -97,6 +102,7 @@ impl<'de> Record<'de> for Node {
             "memoryBytes" => self.memory = value(map)?,
             "cores" => self.cores = value(map)?,
             BANDWIDTH => self.bandwidth = value(map)?,
+            "resources" => self.resources = value(map)?,
             "labels" => self.rest.labels = value(map)?,
             "taints" => self.rest.taints = value(map)?,
             _ => self.rest.cordoned = value(map)?,

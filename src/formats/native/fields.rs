@@ -1,6 +1,7 @@
 //! Objects whose values are checked only once their owner is known, so that errors can name it.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -93,6 +94,21 @@ impl<'de> Deserialize<'de> for Scalar {
 /// Turns a bad value of `field` into an error that names its owner.
 pub fn bad(field: &str, owner: impl FnOnce() -> String) -> impl FnOnce(UnitError) -> FormatError {
     move |error| FormatError::field(owner(), format!("{field} {error}"))
+}
+
+/// Further resources by name. An amount of `null` counts as not listed.
+pub fn amounts(
+    listed: &BTreeMap<String, Scalar>,
+    owner: impl Fn() -> String,
+) -> Result<BTreeMap<String, f64>, FormatError> {
+    let mut amounts = BTreeMap::new();
+    for (name, amount) in listed {
+        let amount = amount.real(units::amount).map_err(|error| {
+            FormatError::field(owner(), format!("the resource {name:?}: {error}"))
+        })?;
+        amounts.extend(amount.map(|amount| (name.clone(), amount)));
+    }
+    Ok(amounts)
 }
 
 /// An object of a native file.

@@ -61,3 +61,16 @@ fn a_cluster_takes_units_too() {
     assert_eq!((read.network().bandwidth, warnings), (125e6, vec![]));
     assert_eq!(cluster("nodes: []").unwrap_err(), "file: the cluster has no nodes");
 }
+
+#[test]
+fn further_resources_kinds_and_input_sizes_take_units() {
+    let text = "tasks: [{id: a, kind: align, input_bytes: 2Ki, resources: {gpu: 500m, disk: 1Ki}}]";
+    let task = workflow(text).unwrap().into_message().tasks.remove(0);
+    assert_eq!((&*task.kind, task.input_bytes), ("align", Some(2048)));
+    assert_eq!(task.resources, [("gpu".into(), 0.5), ("disk".into(), 1024.0)].into());
+
+    let (read, _) = cluster("nodes: [{name: n, memory: 1, resources: {gpu: 2, pods: 9}}]").unwrap();
+    assert_eq!((read.nodes()[0].named.get("gpu"), read.nodes()[0].pods), (2000, Some(9)));
+    let refusal = workflow("tasks: [{id: a, resources: {gpu: many}}]").unwrap_err();
+    assert!(refusal.starts_with(r#"file: task "a": the resource "gpu": "many" is not"#));
+}

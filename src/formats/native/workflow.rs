@@ -1,8 +1,10 @@
 //! Goes from text to the model without a message in between, since files can hold millions of edges.
 
+use std::collections::BTreeMap;
+
 use serde::de::MapAccess;
 
-use super::fields::{Loose, Record, Scalar, Text, bad, value};
+use super::fields::{Loose, Record, Scalar, Text, amounts, bad, value};
 use crate::formats::document::Documents;
 use crate::formats::text::same_word;
 use crate::formats::{FormatError, Import, Imported, kubernetes, units};
@@ -102,6 +104,9 @@ struct Task {
     work: Scalar,
     memory: Scalar,
     cores: Scalar,
+    resources: BTreeMap<String, Scalar>,
+    kind: String,
+    input_bytes: Scalar,
     /// Boxed, since few tasks have any of it.
     rest: Option<Box<proto::Task>>,
 }
@@ -113,6 +118,9 @@ impl Task {
             work: self.work.real(units::seconds).map_err(bad("work", owner))?,
             memory_bytes: self.memory.bytes().map_err(bad("memoryBytes", owner))?,
             cores: self.cores.real(units::cores).map_err(bad("cores", owner))?.unwrap_or(1.0),
+            resources: amounts(&self.resources, owner)?,
+            input_bytes: self.input_bytes.bytes().map_err(bad("inputBytes", owner))?,
+            kind: self.kind,
             id: self.id,
             ..self.rest.map(|rest| *rest).unwrap_or_default()
         })
@@ -125,6 +133,9 @@ impl<'de> Record<'de> for Task {
         ("work", &["work", "runtime"]),
         ("memoryBytes", &["memorybytes", "memory"]),
         ("cores", &["cores"]),
+        ("resources", &["resources"]),
+        ("kind", &["kind"]),
+        ("inputBytes", &["inputbytes"]),
         ("command", &["command"]),
         ("nodeSelector", &["nodeselector"]),
         ("nodeSelectorTerms", &["nodeselectorterms"]),
@@ -137,6 +148,9 @@ impl<'de> Record<'de> for Task {
             "work" => self.work = value(map)?,
             "memoryBytes" => self.memory = value(map)?,
             "cores" => self.cores = value(map)?,
+            "resources" => self.resources = value(map)?,
+            "kind" => self.kind = value(map)?,
+            "inputBytes" => self.input_bytes = value(map)?,
             "command" => self.rest.get_or_insert_default().command = value(map)?,
             "nodeSelector" => self.rest.get_or_insert_default().node_selector = value(map)?,
             "nodeSelectorTerms" => {
