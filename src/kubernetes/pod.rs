@@ -5,7 +5,7 @@ use kube::core::Object;
 use serde::Deserialize;
 
 use super::claim::Claim;
-use crate::formats::kubernetes::{PodSpec, nullable};
+use crate::formats::kubernetes::{Allocation, PodSpec, nullable};
 
 /// The scheduling gate that dagstow lifts.
 pub const GATE: &str = "dagstow/plan";
@@ -26,6 +26,8 @@ pub struct PodStatus {
 #[serde(default)]
 struct ContainerStatus {
     state: ContainerState,
+    #[serde(flatten)]
+    allocation: Allocation,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -76,9 +78,10 @@ impl Pod {
 }
 
 impl From<PodObject> for Pod {
-    fn from(Object { metadata, spec, status, .. }: PodObject) -> Self {
+    fn from(Object { metadata, mut spec, status, .. }: PodObject) -> Self {
         let status = status.unwrap_or_default();
         let containers = status.container_statuses.iter().chain(&status.init_container_statuses);
+        spec.note_allocations(containers.clone().map(|container| container.allocation.clone()));
         let mut ends = containers.filter_map(|container| container.state.terminated.as_ref());
         let last_end =
             ends.clone().filter_map(|end| Some(end.finished_at.as_ref()?.0.as_second())).max();

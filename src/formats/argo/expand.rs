@@ -184,8 +184,12 @@ impl Expander<'_> {
         };
         let work = pod.task.work.or_else(|| self.history.seconds(path, &template.name));
         let task = self.tasks.len();
-        self.tasks
-            .push((proto::Task { id: task_id(path), work, ..pod.task.clone() }, pod.output_bytes));
+        let mut message = proto::Task { id: task_id(path), work, ..pod.task.clone() };
+        if message.kind.is_empty() {
+            scope.spend(template.task_kind.len())?;
+            message.kind.clone_from(&template.task_kind);
+        }
+        self.tasks.push((message, pod.output_bytes));
         self.count_edges(after.len())?;
         self.links.extend(after.iter().map(|&parent| (parent, task)));
         Ok((Body::Pod(Arc::clone(template), pod), vec![task]))

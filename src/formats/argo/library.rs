@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 use super::json::{checked_list, children, field, is_set, list, remove, text};
 use super::objects::{Objects, reference};
 use super::scope::{TEXT_BYTES, TOO_MUCH_TEXT};
+use super::task_kind;
 use super::template::{Origin, Template};
 use crate::formats::FormatError;
 
 pub struct Library<'a> {
+    workflow: &'a Value,
     spec: &'a Value,
     /// By [`key`]. A template is only checked once it is called.
     written: HashMap<String, &'a Value>,
@@ -52,7 +54,13 @@ impl<'a> Library<'a> {
         let spec = &objects.spec;
         let copied_bytes =
             spec["templateDefaults"].to_string().len() + spec["arguments"].to_string().len();
-        Ok(Self { spec, written, checked: HashMap::new(), copies: TEXT_BYTES / copied_bytes })
+        Ok(Self {
+            workflow: objects.workflow(),
+            spec,
+            written,
+            checked: HashMap::new(),
+            copies: TEXT_BYTES / copied_bytes,
+        })
     }
 
     /// `owner` is a `templateRef`, or `None` for the workflow's own templates.
@@ -78,7 +86,9 @@ impl<'a> Library<'a> {
             for_each_caller(&mut written, &mut |caller| self.qualify(caller, &owner));
         }
         let origin = if owner.is_some() { Origin::External } else { Origin::Local };
-        let template = Template::new(written, origin, &self.spec["templateDefaults"])
+        let holder = owner.map(|owner| text(&owner["name"]));
+        let kind = task_kind(self.workflow, holder.as_deref(), name);
+        let template = Template::new(written, origin, kind, &self.spec["templateDefaults"])
             .map_err(|problem| FormatError::field(format!("template {name:?}"), problem))?;
         Ok(Some(Arc::clone(self.checked.entry(key).or_insert(Arc::new(template)))))
     }

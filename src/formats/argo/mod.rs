@@ -9,6 +9,7 @@ mod expand;
 mod history;
 mod items;
 mod json;
+mod kind;
 mod library;
 mod names;
 mod objects;
@@ -23,6 +24,7 @@ mod when;
 mod write;
 mod yaml;
 
+pub use kind::task_kind;
 pub use names::task_ids;
 pub(super) use write::write;
 pub(super) use yaml::parse;

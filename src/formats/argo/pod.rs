@@ -1,26 +1,29 @@
 //! What the pod of a template asks of a node.
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::json::{children, is_set, list, merge, text};
+use super::json::{children, is_set, list, merge, remove, text};
 use super::scope::{is_all_known, is_known};
 use super::yaml;
-use crate::formats::kubernetes::{PodSpec, Requests, Toleration};
+use crate::formats::kubernetes::{PodError, PodSpec};
 use crate::formats::units::{self, UnitError};
-use crate::model::{Cores, Term};
+use crate::model::{self, Cores, Term};
 use crate::proto;
 
 /// Where an affinity keeps what a node must match.
 pub const TERMS: [&str; 3] =
     ["nodeAffinity", "requiredDuringSchedulingIgnoredDuringExecution", "nodeSelectorTerms"];
+pub const KIND: &str = "dagstow/kind";
 const RUNTIME: &str = "dagstow/runtime";
 const MEMORY: &str = "dagstow/memory";
 const OUTPUT_SIZE: &str = "dagstow/output-size";
 
 #[derive(Debug)]
 pub struct Pod {
-    /// Without an id.
+    /// Without an id, and with a kind only if an annotation states one.
     pub task: proto::Task,
     pub output_bytes: u64,
     /// Where a `podSpecPatch` has the last word on affinity: the template's patch, with the
@@ -36,8 +39,8 @@ pub enum Refusal {
     Invalid(String),
 }
 
-impl From<UnitError> for Refusal {
-    fn from(error: UnitError) -> Self {
+impl From<PodError> for Refusal {
+    fn from(error: PodError) -> Self {
         Self::Invalid(error.to_string())
     }
 }
@@ -79,6 +82,7 @@ impl<'a> Levels<'a> {
             "patches": [spec["podSpecPatch"], template["podSpecPatch"]],
             "daemon": template["daemon"],
             "retriesElsewhere": !own("retryStrategy")["affinity"]["nodeAntiAffinity"].is_null(),
+            KIND: annotations[KIND],
             RUNTIME: annotations[RUNTIME],
             MEMORY: annotations[MEMORY],
             OUTPUT_SIZE: annotations[OUTPUT_SIZE],
@@ -98,11 +102,15 @@ impl Pod {
         let patches = [read_patch(&excerpt["patches"][0])?, read_patch(&excerpt["patches"][1])?];
         let mut spec = excerpt["spec"].clone();
         patches.iter().for_each(|patch| merge(&mut spec, patch));
-        let mut task = constraints(&spec)?;
+        let constraints = Some(Arc::new(constraints(&spec)?));
         let stated = annotation(excerpt, MEMORY, units::bytes)?;
-        let Requests { memory, cores } = requests(&spec, stated.is_some())?;
-        task.memory_bytes = memory.max(stated).map(|bytes| bytes as i64);
-        task.cores = proto::wire_cores(cores.unwrap_or(Cores::ONE));
+        let sizes = sizes(&spec, stated.is_some())?;
+        let (named, requests) = (sizes.request()?.named, sizes.requests().map_err(PodError::from)?);
+        let task = model::Task { named, constraints, ..model::Task::new("", 0.0, 0) };
+        let mut task = proto::Task::from(&task);
+        task.cores = proto::wire_cores(requests.cores.unwrap_or(Cores::from_nanos(0)));
+        task.memory_bytes = requests.memory.max(stated).map(|bytes| bytes as i64);
+        task.kind = annotation(excerpt, KIND, |kind| Ok(kind.to_owned()))?.unwrap_or_default();
         task.work = annotation(excerpt, RUNTIME, units::seconds)?;
         let output_bytes = annotation(excerpt, OUTPUT_SIZE, units::bytes)?.unwrap_or(0);
         let sets_affinity = patches.iter().any(|patch| patch.get("affinity").is_some());
@@ -148,7 +156,8 @@ fn annotation<T>(
     parsed.transpose().map_err(|error| Refusal::Invalid(format!("{key}: {error}")))
 }
 
-fn requests(spec: &Value, is_memory_stated: bool) -> Result<Requests, Refusal> {
+/// The parts of `spec` that ask for resources.
+fn sizes(spec: &Value, is_memory_stated: bool) -> Result<PodSpec, Refusal> {
     let only_sizes = |key: &str| -> Value {
         let sizes = |container: &Value| json!({"resources": container["resources"], "restartPolicy": container["restartPolicy"]});
         list(&spec[key]).iter().map(sizes).collect()
@@ -163,27 +172,25 @@ fn requests(spec: &Value, is_memory_stated: bool) -> Result<Requests, Refusal> {
     if !is_all_known(&sizes) {
         return Err(Refusal::Left("the requests are only known at run time"));
     }
-    Ok(typed::<PodSpec>(&sizes, "resources")?.requests()?)
+    typed(&sizes, "resources")
 }
 
-/// Drops the amounts that may stay unknown: other resources, limits that have a request, and
-/// memory that an annotation states.
+/// Drops the amounts that may stay unknown: limits that have a request, and memory that an
+/// annotation states.
 fn drop_unneeded(value: &mut Value, is_memory_stated: bool) {
-    let requested = ["memory", "cpu"].map(|key| !value["requests"][key].is_null());
-    for (part, covered) in [("requests", [false; 2]), ("limits", requested)] {
+    let requests = value["requests"].clone();
+    for (part, covering) in [("requests", &Value::Null), ("limits", &requests)] {
         if let Some(amounts) = value.get_mut(part).and_then(Value::as_object_mut) {
-            amounts.retain(|key, amount| match key.as_str() {
-                "memory" => !covered[0] && (is_all_known(amount) || !is_memory_stated),
-                "cpu" => !covered[1],
-                _ => !is_known(key),
+            amounts.retain(|name, amount| {
+                let is_stated = name == "memory" && is_memory_stated;
+                covering[name].is_null() && (is_all_known(amount) || !is_stated)
             });
         }
     }
     children(value).for_each(|child| drop_unneeded(child, is_memory_stated));
 }
 
-/// A task with nothing but the nodes that it may use.
-fn constraints(spec: &Value) -> Result<proto::Task, Refusal> {
+fn constraints(spec: &Value) -> Result<model::Constraints, Refusal> {
     let affinity = &spec["affinity"];
     if ["podAffinity", "podAntiAffinity"].iter().any(|&kind| is_set(&affinity[kind][TERMS[1]])) {
         return Err(Refusal::Left("the node depends on where other pods run"));
@@ -199,17 +206,15 @@ fn constraints(spec: &Value) -> Result<proto::Task, Refusal> {
     if is_set(&spec["nodeName"]) {
         require_node(&mut terms, &text(&spec["nodeName"]));
     }
-    let tolerations = list(tolerations).iter().map(|toleration| {
-        let mut toleration = toleration.clone();
-        super::json::remove(&mut toleration, "tolerationSeconds");
-        typed::<Toleration>(&as_text(toleration), "tolerations").map(Into::into)
+    let mut tolerations = tolerations.clone();
+    children(&mut tolerations).for_each(|toleration| drop(remove(toleration, "tolerationSeconds")));
+    let required = (!terms.is_null()).then(|| json!({TERMS[2]: terms}));
+    let rules = json!({
+        "nodeSelector": selector,
+        "affinity": {TERMS[0]: {TERMS[1]: required}},
+        "tolerations": tolerations,
     });
-    Ok(proto::Task {
-        node_selector: typed(&as_text(selector.clone()), "nodeSelector")?,
-        node_selector_terms: typed(&as_text(terms), "affinity")?,
-        tolerations: tolerations.collect::<Result<_, _>>()?,
-        ..proto::Task::default()
-    })
+    Ok(typed(&as_text(rules), "nodeSelector, affinity or tolerations")?.constraints()?)
 }
 
 /// Narrows `terms` to one node. Terms are alternatives, so each of them gets the rule.
@@ -237,7 +242,6 @@ fn as_text(mut value: Value) -> Value {
     value
 }
 
-fn typed<T: for<'de> Deserialize<'de> + Default>(value: &Value, what: &str) -> Result<T, Refusal> {
-    let read = Option::<T>::deserialize(value).map(Option::unwrap_or_default);
-    read.map_err(|error| Refusal::Invalid(format!("{what}: {error}")))
+fn typed(spec: &Value, what: &str) -> Result<PodSpec, Refusal> {
+    PodSpec::deserialize(spec).map_err(|error| Refusal::Invalid(format!("{what}: {error}")))
 }

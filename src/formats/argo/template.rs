@@ -17,6 +17,8 @@ pub struct Template {
     /// Empty for most inline templates.
     pub name: String,
     pub origin: Origin,
+    /// The [kind](super::task_kind) of its pods.
+    pub task_kind: String,
     pub written: Value,
     /// With the workflow's `templateDefaults`.
     pub effective: Value,
@@ -59,10 +61,15 @@ pub struct Member {
 }
 
 impl Template {
-    pub fn new(written: Value, origin: Origin, defaults: &Value) -> Result<Self, String> {
+    pub fn new(
+        written: Value,
+        origin: Origin,
+        task_kind: String,
+        defaults: &Value,
+    ) -> Result<Self, String> {
         let has = |kinds: &[&str]| kinds.iter().any(|&kind| !written[kind].is_null());
         let kind = if has(&["dag", "steps"]) {
-            Kind::Group(Graph::new(&written, defaults)?)
+            Kind::Group(Graph::new(&written, &task_kind, defaults)?)
         } else if has(&POD_KINDS) {
             Kind::Pod
         } else if has(&PODLESS_KINDS) {
@@ -76,18 +83,25 @@ impl Template {
             // Defaults for another kind of template do not apply.
             fields.retain(|key, _| !POD_KINDS.contains(&key.as_str()) || !written[key].is_null());
         }
-        Ok(Self { name: text(&written["name"]).into(), origin, written, effective, kind })
+        Ok(Self {
+            name: text(&written["name"]).into(),
+            origin,
+            task_kind,
+            written,
+            effective,
+            kind,
+        })
     }
 }
 
 impl Graph {
-    fn new(template: &Value, defaults: &Value) -> Result<Self, String> {
+    fn new(template: &Value, task_kind: &str, defaults: &Value) -> Result<Self, String> {
         let is_steps = template["dag"].is_null();
         let mut members = Vec::new();
         let mut before = Arc::default();
         for group in groups(template, is_steps)?.into_iter().filter(|group| !group.is_empty()) {
             for written in group {
-                members.push(Member::new(written, Arc::clone(&before), defaults)?);
+                members.push(Member::new(written, Arc::clone(&before), task_kind, defaults)?);
             }
             before = (members.len() - group.len()..members.len()).collect();
         }
@@ -172,14 +186,24 @@ fn groups(template: &Value, is_steps: bool) -> Result<Vec<&[Value]>, String> {
 }
 
 impl Member {
-    fn new(written: &Value, parents: Arc<[usize]>, defaults: &Value) -> Result<Self, String> {
+    fn new(
+        written: &Value,
+        parents: Arc<[usize]>,
+        around: &str,
+        defaults: &Value,
+    ) -> Result<Self, String> {
         let name = text(&written["name"]).into_owned();
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '-';
         if !(1..=128).contains(&name.len()) || !name.chars().all(is_allowed) {
             return Err(format!("the name {name:?} must be 1 to 128 letters, digits and hyphens"));
         }
         let inline = is_set(&written["inline"]).then(|| {
-            let inline = Template::new(written["inline"].clone(), Origin::Inline, defaults);
+            let inline = Template::new(
+                written["inline"].clone(),
+                Origin::Inline,
+                format!("{around}.{name}"),
+                defaults,
+            );
             inline.map(Arc::new).map_err(|problem| format!("the template of {name:?}: {problem}"))
         });
         Ok(Self { inline: inline.transpose()?, name, written: written.clone(), parents })

@@ -3,11 +3,10 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::pod::Amounts;
-use super::{Quantity, nullable};
-use crate::formats::native::Scalar;
+use super::amounts::{Amounts, CPU, MEMORY, PODS};
+use super::nullable;
 use crate::formats::{FormatError, units};
-use crate::model::limits;
+use crate::model::{NamedResources, limits};
 use crate::proto::{self, counted};
 
 const SPEED: &str = "dagstow/speed";
@@ -70,15 +69,22 @@ impl NodeView<'_> {
         warnings: &mut Vec<String>,
     ) -> Result<proto::Node, FormatError> {
         let owner = format!("node {:?}", self.name);
-        let amount = |field, pick: fn(&Amounts) -> &Scalar| {
-            let amounts = [&self.status.allocatable, &self.status.capacity].map(pick);
-            let given = amounts.into_iter().find_map(|amount| Quantity::of(amount).transpose());
-            given
-                .transpose()
-                .map_err(|error| FormatError::field(&owner, format!("{field} {error}")))
+        let NodeStatus { allocatable, capacity, .. } = self.status;
+        let amount = |name: &str| {
+            let given = [allocatable, capacity].into_iter().find_map(|of| of.get(name).transpose());
+            given.transpose().map_err(|error| {
+                FormatError::field(&owner, format!("{} {error}", name.escape_debug()))
+            })
         };
-        let memory = amount("memory", |amounts| &amounts.memory)?;
-        let cores = amount("cpu", |amounts| &amounts.cpu)?;
+        let (memory, cores) = (amount(MEMORY)?, amount(CPU)?);
+        let entry = |name: &str| Ok((name.into(), amount(name)?.unwrap_or_default().thousandths()));
+        let further = if allocatable.is_empty() { capacity } else { allocatable }.further();
+        let further = further.map(entry).collect::<Result<NamedResources, FormatError>>()?;
+        let mut resources = further.to_units();
+        // Unlike other resources, no pod slots at all is not the same as listing none.
+        if amount(PODS)?.is_some_and(|pods| pods.thousandths() == 0) {
+            resources.insert(PODS.to_owned(), 0.0);
+        }
         let mut marked = |key, parse: fn(&str) -> _, range: std::ops::RangeInclusive<f64>| {
             let text = self.annotations.get(key).or(self.labels.get(key))?;
             let value = Result::ok(parse(text)).filter(|value| range.contains(value));
@@ -102,7 +108,7 @@ impl NodeView<'_> {
             labels: self.labels.clone(),
             taints: self.spec.taints.iter().cloned().map(taint).collect(),
             cordoned: self.spec.unschedulable || self.status.conditions.iter().any(is_unready),
-            ..proto::Node::default()
+            resources,
         })
     }
 }
@@ -178,7 +184,8 @@ items:
   spec: {taints: [{key: gpu, effect: NoSchedule, timeAdded: null}]}
   status:
     capacity: {cpu: 4, memory: 16Gi}
-    allocatable: {cpu: 3920m, memory: 15000000Ki, pods: 110}
+    allocatable: {cpu: 3920m, memory: 15000000Ki, pods: 110, nvidia.com/gpu: '2',
+      ephemeral-storage: 20Gi, hugepages-1Gi: '0'}
 - metadata: {name: b, labels: {node.kubernetes.io/instance-type: m5.large, dagstow/speed: fast}}
   status: {allocatable: {cpu: 2, memory: 1e9}, conditions: [{type: Ready, status: Unknown}]}";
         let import = Import { speeds: [("m5.large".into(), 1.5)].into(), ..Import::default() };
@@ -189,6 +196,9 @@ items:
         };
         assert_eq!(facts(&cluster.nodes()[0]), (2.5, 15_360_000_000, 3.92, 1, false));
         assert_eq!(facts(&cluster.nodes()[1]), (1.5, 1_000_000_000, 2.0, 0, true));
+        let named = [("ephemeral-storage".into(), 21474836480.0), ("nvidia.com/gpu".into(), 2.0)];
+        assert_eq!(cluster.nodes()[0].named.to_units(), named.into());
+        assert_eq!((cluster.nodes()[0].pods, cluster.nodes()[1].pods), (Some(110), None));
         assert!(warnings[0].starts_with(r#"node "b": dagstow/speed is "fast""#));
     }
 }

@@ -23,6 +23,12 @@ impl Quantity {
         Cores::from_nanos(self.0.min(most).next_multiple_of(MILLI) as u64)
     }
 
+    /// Rounded up, and within [`limits::AMOUNT`].
+    pub fn thousandths(self) -> i128 {
+        let most = *limits::AMOUNT.end() as u128 * NANOS;
+        self.0.min(most).div_ceil(NANOS / 1000) as i128
+    }
+
     /// `None` if the value is missing.
     pub fn of(value: &Scalar) -> Result<Option<Self>, UnitError> {
         value.text().map(|text| text.parse()).transpose()

@@ -50,6 +50,42 @@ fn requests_add_up_as_in_the_pod() {
 }
 
 #[test]
+fn further_resources_count_and_no_request_takes_no_cores() {
+    let limits = "limits: {nvidia.com/gpu: 2, ephemeral-storage: '{{pod.name}}'}";
+    let own =
+        format!("container: {{resources: {{requests: {{ephemeral-storage: 1k}}, {limits}}}}}");
+    let task = task("", "", &own);
+    let named = [("ephemeral-storage".into(), 1000.0), ("nvidia.com/gpu".into(), 2.0)];
+    assert_eq!((task.named.to_units(), task.cores.nanos()), (named.into(), 0));
+}
+
+#[test]
+fn kinds_stay_the_same_from_run_to_run() {
+    let library =
+        "{kind: WorkflowTemplate, metadata: {name: lib}, spec: {entrypoint: t, templates: [
+        {name: t, steps: [[{name: s, template: u}]]}, {name: u, container: {}}]}}";
+    let import = Import { templates: vec![Source::new("lib", library)], ..Import::default() };
+    let kinds = |metadata: &str, spec: &str| {
+        let file = format!("kind: Workflow\nmetadata: {{{metadata}}}\nspec: {{{spec}}}");
+        let workflow = crate::formats::testing::workflow_with(&file, &import).unwrap().workflow;
+        let kinds = workflow.tasks().iter().map(|task| task.kind.as_deref().unwrap());
+        kinds.collect::<Vec<_>>().join(" ")
+    };
+    let spec = "entrypoint: main, templates: [{name: pod, container: {}}, {name: main, steps: [[
+        {name: a, template: pod}, {name: b, templateRef: {name: lib, template: t}},
+        {name: c, inline: {container: {}}},
+        {name: d, inline: {container: {}, metadata: {annotations: {dagstow/kind: mine}}}}]]}]";
+    for metadata in [
+        "name: etl",
+        "name: etl-x7k2p, generateName: etl-",
+        "name: etl-1766000000, labels: {workflows.argoproj.io/cron-workflow: etl}",
+    ] {
+        assert_eq!(kinds(metadata, spec), "etl/pod lib/u etl/main.c mine");
+    }
+    assert_eq!(kinds("generateName: run-", "workflowTemplateRef: {name: lib}"), "lib/u");
+}
+
+#[test]
 fn the_template_patches_after_the_workflow() {
     let main = format!("container: {{{}}}", asking(100));
     let own = format!("{main}, {}", patch("main", "{{inputs.parameters.size}}Ki"));

@@ -8,6 +8,9 @@ use crate::formats::output::{Output, Planned};
 use crate::formats::{Import, Imported, argo, testing};
 use crate::model::{Cluster, Plan, TaskId};
 use crate::planner::{self, Control, Effort, Options};
+use crate::proto::Defaults;
+
+const NODE_BYTES: u64 = 1 << 40;
 
 pub struct RoundTrip {
     pub input: Imported,
@@ -27,10 +30,12 @@ impl RoundTrip {
     }
 
     pub fn of_file(file: &str, import: &Import, nodes: usize, cores: usize) -> Self {
-        let node = |n| json!({"name": format!("n{n}"), "memory": "1Ti", "cores": cores, "labels": {"disk": "ssd"}});
+        let node = |n| json!({"name": format!("n{n}"), "memory": NODE_BYTES, "cores": cores, "labels": {"disk": "ssd"}});
         let nodes = json!({"nodes": (0..nodes).map(node).collect::<Value>()});
         let (cluster, _) = testing::cluster(&nodes.to_string()).unwrap();
-        let input = testing::workflow_with(file, import).unwrap();
+        // Pods without requests take no cores, so their memory keeps them apart.
+        let defaults = Defaults { memory: NODE_BYTES / cores as u64, ..import.defaults };
+        let input = testing::workflow_with(file, &Import { defaults, ..import.clone() }).unwrap();
         let options = Options { effort: Effort::Fast, ..Options::default() };
         let plan = planner::plan(&input.workflow, &cluster, &options, &Control::default()).unwrap();
         let planned =
@@ -40,7 +45,8 @@ impl RoundTrip {
         let yaml = String::from_utf8(out).unwrap();
         let templates = import.templates.clone();
         let reread =
-            testing::workflow_with(&yaml, &Import { templates, ..Import::default() }).unwrap();
+            testing::workflow_with(&yaml, &Import { templates, defaults, ..Import::default() })
+                .unwrap();
         let written = argo::parse(&yaml).unwrap().remove(0);
         Self { input, cluster, plan, yaml, warnings, written, reread }
     }
@@ -60,7 +66,7 @@ impl RoundTrip {
         let reread = self.reread.workflow.ids();
         for (at, task) in self.input.workflow.tasks().iter_enumerated() {
             let again = self.reread.workflow.task(reread[task.id.as_str()]);
-            assert_eq!((again.memory, again.cores), (task.memory, task.cores));
+            assert_eq!((again.request(), &again.kind), (task.request(), &task.kind));
             let rules = again.constraints.as_ref().unwrap();
             let allowed =
                 self.cluster.nodes().iter_enumerated().filter(|(_, node)| rules.admit(node));

@@ -11,7 +11,7 @@ use super::slots::{Slots, Version};
 use crate::formats::argo::Manifest;
 use crate::formats::argo::call::{Body, Call};
 use crate::formats::argo::json::field;
-use crate::formats::argo::pod::{Levels, Pod, TERMS, require_node};
+use crate::formats::argo::pod::{KIND, Levels, Pod, TERMS, require_node};
 use crate::formats::argo::scope::tags;
 use crate::formats::argo::template::{Kind, Origin, Template};
 use crate::formats::output::Planned;
@@ -126,6 +126,11 @@ impl<'a> Rewriter<'a> {
         node: &str,
     ) -> Value {
         let mut written = template.written.clone();
+        if pod.task.kind.is_empty() {
+            // The template may get another name and holder.
+            *field(&mut written, &["metadata", "annotations", KIND]) =
+                template.task_kind.as_str().into();
+        }
         if let Some(mut patch) = pod.patch.clone() {
             require_node(field(&mut patch["affinity"], &TERMS), node);
             written["podSpecPatch"] = patch.to_string().into();
