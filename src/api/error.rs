@@ -59,3 +59,13 @@ impl From<ApiError> for Status {
         Self::new(error.code(), error.to_string().chars().take(MESSAGE_CHARS).collect::<String>())
     }
 }
+
+/// tonic calls an oversized message `OUT_OF_RANGE`, where other gRPC servers say this.
+pub fn oversize_as_exhausted(status: Status) -> Status {
+    match status.code() {
+        Code::OutOfRange => {
+            Status::resource_exhausted(format!("{} (--max-message-size)", status.message()))
+        }
+        _ => status,
+    }
+}

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use axum::Router;
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::Response;
+use tonic::Status;
 use tonic::service::Routes;
-use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tonic_reflection::server::{Builder, Error};
 
-use super::{Guard, Service, guard};
+use super::error::oversize_as_exhausted;
+use super::gatekeeper::{self, Gatekeeper};
+use super::service::Service;
 use crate::proto::DESCRIPTORS;
 use crate::proto::scheduler_service_server::{SERVICE_NAME, SchedulerServiceServer};
 
-pub async fn router(service: Service, guard: Arc<Guard>) -> Result<Router, Error> {
+pub async fn router(service: Service, gatekeeper: Arc<Gatekeeper>) -> Result<Router, Error> {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
     let shutdown = service.shutdown.clone();
@@ -37,17 +39,7 @@ pub async fn router(service: Service, guard: Arc<Guard>) -> Result<Router, Error
     Ok(routes
         .into_axum_router()
         .layer(map_response(recode))
-        .layer(from_fn_with_state(guard, guard::admit)))
-}
-
-/// tonic calls an oversized message `OUT_OF_RANGE`, where other gRPC servers say this.
-pub fn oversize_as_exhausted(status: Status) -> Status {
-    match status.code() {
-        Code::OutOfRange => {
-            Status::resource_exhausted(format!("{} (--max-message-size)", status.message()))
-        }
-        _ => status,
-    }
+        .layer(from_fn_with_state(gatekeeper, gatekeeper::admit)))
 }
 
 async fn recode(mut response: Response) -> Response {

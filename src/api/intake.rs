@@ -1,6 +1,6 @@
 //! Requests to validated values.
 
-use super::ApiError;
+use super::error::ApiError;
 use crate::formats::{self, Import, Imported, Source};
 use crate::live::{Addition, NodeUpdate, Outcome, Pace, Report, Submission};
 use crate::model::{Cluster, Network};

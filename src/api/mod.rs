@@ -1,24 +1,31 @@
 //! gRPC and HTTP: validate, delegate, convert. Knows nothing of how plans are made.
 //!
 //! [`Service`] implements the calls once, and both ports route to it. Each port is an axum router
-//! behind the same [`Guard`], served by the same accept loop.
+//! behind the same [`Gatekeeper`], served by the same accept loop.
 
+mod access;
+mod blocking;
 mod error;
+mod gatekeeper;
 mod grpc;
-mod guard;
 mod http;
 mod intake;
 mod metrics;
+mod paths;
 pub mod planning;
+mod refusal;
+mod revocation;
 mod service;
+mod tokens;
 pub mod transport;
 mod views;
 mod watch;
 
 pub use error::ApiError;
+pub use gatekeeper::Gatekeeper;
 pub use grpc::router as grpc_router;
-pub use guard::{Guard, Tokens, token_lines};
 pub use http::router as http_router;
 pub use service::{Limits, Service};
+pub use tokens::{Tokens, token_lines};
 
 pub const DEFAULT_GRPC_ADDR: &str = "127.0.0.1:50051";

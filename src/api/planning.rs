@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use super::{ApiError, intake};
+use super::error::ApiError;
+use super::intake;
 use crate::formats::{Import, Imported};
 use crate::model::Cluster;
 use crate::planner::{self, Control, Problem};

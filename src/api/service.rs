@@ -9,10 +9,12 @@ use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::guard::Access;
+use super::access::Access;
+use super::blocking::blocking;
+use super::error::{ApiError, oversize_as_exhausted};
 use super::views::{self, Current};
 use super::watch::Watcher;
-use super::{ApiError, intake, planning};
+use super::{intake, planning};
 use crate::formats::Import;
 use crate::live::{Live, LiveError, Snapshot};
 use crate::planner::Control;
@@ -108,7 +110,7 @@ impl Service {
         access.check_write()?;
         let updates = request.into_inner().take_until(self.shutdown.clone().cancelled_owned());
         let store = move |(index, message): (usize, Result<StreamNodesRequest, Status>)| {
-            let service = service.clone();
+            let (access, service) = (access.clone(), service.clone());
             async move {
                 let request = access.grant(Request::new(message?.update.unwrap_or_default()));
                 let stored = service.write(request, |live, import, update| {
@@ -125,14 +127,6 @@ impl Service {
         };
         Ok(updates.enumerate().then(store).boxed())
     }
-}
-
-/// Keeps work that takes long off the async threads.
-pub(super) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, ApiError> + Send + 'static,
-) -> Result<T, Status> {
-    let outcome = tokio::task::spawn_blocking(work).await;
-    Ok(outcome.map_err(|_| Status::internal("the call crashed, which is a bug in dagstow"))??)
 }
 
 /// Stops the planner when its caller has left.
@@ -203,9 +197,8 @@ impl SchedulerService for Service {
         &self,
         request: Request<Streaming<StreamNodesRequest>>,
     ) -> Reply<Self::StreamNodesStream> {
-        let updates = request.map(|updates| {
-            updates.map(|update| update.map_err(super::grpc::oversize_as_exhausted))
-        });
+        let updates =
+            request.map(|updates| updates.map(|update| update.map_err(oversize_as_exhausted)));
         self.acknowledge(updates).map(Response::new)
     }
 
@@ -273,7 +266,7 @@ impl SchedulerService for Service {
         request: Request<GetPlacementRequest>,
     ) -> Reply<GetPlacementResponse> {
         let GetPlacementRequest { name, task, peek } = request.get_ref();
-        let known = match *peek || Access::of(&request) == Access::Read {
+        let known = match *peek || !Access::of(&request).may_write() {
             true => self.live.snapshot().run(name).and_then(|run| run.answer(task)).map(Some),
             false => self.live.try_ask(name, task),
         };

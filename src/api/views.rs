@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::ApiError;
+use super::error::ApiError;
 use crate::live::{
     self, Cause, LiveError, NodeUsage, Pace, Phase, PlanView, Run, Snapshot, Summary, TaskState,
 };

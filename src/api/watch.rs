@@ -8,8 +8,8 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use super::ApiError;
-use super::service::blocking;
+use super::blocking::blocking;
+use super::error::ApiError;
 use super::views::{self, Current};
 use crate::live::{Changes, LiveError, Run, Snapshot};
 use crate::proto::{WatchPlanRequest, WatchPlanResponse};

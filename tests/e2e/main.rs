@@ -6,6 +6,7 @@ mod durability;
 mod extender;
 mod http;
 mod planning;
+mod revocation;
 mod security;
 mod settings;
 mod support;

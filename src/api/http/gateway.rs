@@ -1,6 +1,7 @@
 //! `POST /v1/METHOD` with the request as proto3 JSON. A stream is one JSON object a line.
 
 use std::convert::Infallible;
+use std::error::Error;
 use std::io;
 
 use axum::Extension;
@@ -9,6 +10,7 @@ use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
+use http_body_util::LengthLimitError;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -16,10 +18,11 @@ use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 use tokio_util::io::StreamReader;
 use tonic::{Request, Status};
 
-use super::Refusal;
-use crate::api::guard::Access;
-use crate::api::service::blocking;
-use crate::api::{ApiError, Service};
+use crate::api::access::Access;
+use crate::api::blocking::blocking;
+use crate::api::error::ApiError;
+use crate::api::refusal::{JSON_LINES, Refusal};
+use crate::api::service::Service;
 use crate::formats::Source;
 use crate::proto::scheduler_service_server::SchedulerService;
 
@@ -61,8 +64,9 @@ impl Call {
         if self.body.size_hint().lower() > self.limit as u64 {
             return Err(too_large(self.limit));
         }
-        let bytes =
-            axum::body::to_bytes(self.body, self.limit).await.map_err(|_| too_large(self.limit))?;
+        let bytes = axum::body::to_bytes(self.body, self.limit)
+            .await
+            .map_err(|error| unread(&error, self.limit))?;
         let message = match bytes.len() {
             0..SMALL_BYTES => parse(bytes.into())?,
             _ => blocking(move || parse(bytes.into())).await?,
@@ -76,10 +80,23 @@ impl Call {
         let message = move |line: Result<String, _>| match line {
             Ok(line) => Ok(parse(line.into_bytes())?),
             Err(LinesCodecError::MaxLineLengthExceeded) => Err(too_large(self.limit)),
-            Err(LinesCodecError::Io(error)) => Err(ApiError::request(error.to_string()).into()),
+            Err(LinesCodecError::Io(error)) => Err(match error.get_ref() {
+                Some(cause) => unread(cause, self.limit),
+                None => unread(&error, self.limit),
+            }),
         };
         self.access.grant(Request::new(lines.map(message).boxed()))
     }
+}
+
+/// Why a body could not be read to its end.
+fn unread(error: &(dyn Error + 'static), limit: usize) -> Status {
+    let known = |cause: &(dyn Error + 'static)| match cause.is::<LengthLimitError>() {
+        true => Some(too_large(limit)),
+        false => cause.downcast_ref::<Status>().cloned(),
+    };
+    let mut causes = std::iter::successors(Some(error), |&error| error.source());
+    causes.find_map(known).unwrap_or_else(|| ApiError::request(error.to_string()).into())
 }
 
 fn too_large(limit: usize) -> Status {
@@ -133,10 +150,10 @@ fn lines<M: Serialize + 'static>(messages: BoxStream<'static, Result<M, Status>>
         let mut messages = messages?;
         Some(match messages.next().await? {
             Ok(message) => (line(&message), Some(messages)),
-            Err(status) => (line(&Refusal(status).describe().1), None),
+            Err(status) => (Refusal(status).line(), None),
         })
     });
-    ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines.map(Ok::<_, Infallible>)))
+    ([(CONTENT_TYPE, JSON_LINES)], Body::from_stream(lines.map(Ok::<_, Infallible>)))
         .into_response()
 }
 

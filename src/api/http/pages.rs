@@ -5,10 +5,11 @@ use axum::http::header::{CACHE_CONTROL, X_FRAME_OPTIONS};
 use axum::response::{Html, IntoResponse, Response};
 use tonic::Status;
 
-use super::Refusal;
-use crate::api::service::blocking;
+use crate::api::blocking::blocking;
+use crate::api::error::ApiError;
+use crate::api::refusal::Refusal;
+use crate::api::service::Service;
 use crate::api::views::{self, Current};
-use crate::api::{ApiError, Service};
 use crate::formats::output::html::{self, Page};
 use crate::live::{Run, Snapshot, Summary, TaskState};
 use crate::proto::enum_word;

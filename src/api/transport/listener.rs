@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
-use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio_util::either::Either;
 
-use super::Socket;
+pub(super) type Socket = Either<TcpStream, UnixStream>;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Address {

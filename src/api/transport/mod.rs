@@ -13,19 +13,18 @@ use axum::{Extension, Router};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::Semaphore;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+use listener::Socket;
 
 /// Further connections wait in the kernel's queue.
 const CONNECTIONS: usize = 4096;
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Finds watchers that vanished without closing their connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
-
-type Socket = Either<TcpStream, UnixStream>;
 
 /// What is known of the other end of a connection.
 #[derive(Debug, Clone, Copy)]

@@ -37,7 +37,7 @@ pub struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Security")]
 pub struct Security {
-    /// Bearer tokens, one a line, each followed by read-only or read-write
+    /// Bearer tokens, one a line, each followed by read-only or read-write, and perhaps tenants=A,B
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
     /// The certificate chain for TLS on both ports

@@ -15,7 +15,7 @@ use tokio_util::task::TaskTracker;
 
 use super::Failure;
 use crate::api::transport::{self, Address, Listener, Tls};
-use crate::api::{self, Guard, Service, Tokens};
+use crate::api::{self, Gatekeeper, Service, Tokens};
 use crate::kubernetes;
 use crate::live::{Live, NodeUpdate};
 use crate::model::Network;
@@ -39,8 +39,10 @@ impl Args {
             self.security.tls_files().map(Tls::load).transpose().map_err(usage)?.map(Arc::new);
         let tokens =
             self.security.token_file.clone().map(Tokens::load).transpose().map_err(usage)?;
-        let (guard, live) =
-            (Arc::new(Guard::new(tokens, self.security.open_extender)), Arc::new(self.open()?));
+        let (gatekeeper, live) = (
+            Arc::new(Gatekeeper::new(tokens, self.security.open_extender)),
+            Arc::new(self.open()?),
+        );
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::runtime)?;
 
@@ -53,9 +55,10 @@ impl Args {
         let service =
             Service::new(live.clone(), snapshots, self.import(), self.limits(), shutdown.clone());
 
-        let grpc =
-            api::grpc_router(service.clone(), guard.clone()).await.map_err(Failure::runtime)?;
-        let http = api::http_router(service, guard.clone(), adapter.routes, move || {
+        let grpc = api::grpc_router(service.clone(), gatekeeper.clone())
+            .await
+            .map_err(Failure::runtime)?;
+        let http = api::http_router(service, gatekeeper.clone(), adapter.routes, move || {
             adapter.synced.get().is_some()
         });
         let ports = TaskTracker::new();
@@ -74,11 +77,12 @@ impl Args {
         let (clock, planner) = (live.clone(), live.clone());
         repeat("keeping time", Duration::from_secs(1), &shutdown, move || clock.tick());
         repeat("planning", Duration::from_millis(100), &shutdown, move || planner.work());
-        let reload = Duration::from_secs(10);
-        repeat("reloading", reload, &shutdown, move || {
-            guard.tokens.as_ref().map_or(Ok(()), Tokens::reload)
+        repeat("reloading", Duration::from_secs(1), &shutdown, move || {
+            gatekeeper.tokens.as_ref().map_or(Ok(()), Tokens::reload)
         });
-        repeat("reloading", reload, &shutdown, move || tls.as_deref().map_or(Ok(()), Tls::reload));
+        repeat("reloading", Duration::from_secs(10), &shutdown, move || {
+            tls.as_deref().map_or(Ok(()), Tls::reload)
+        });
 
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         tracing::info!("draining");
