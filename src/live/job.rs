@@ -7,7 +7,7 @@ use super::ledger::Room;
 use super::residual::Residual;
 use super::state::Inventory;
 use super::{Name, Pace, Run, TaskState, waits};
-use crate::model::{Cores, Model, NodeId, PerNode, Plan, TaskId};
+use crate::model::{Model, NodeId, PerNode, Plan, Resources, TaskId};
 use crate::planner::{self, Control, Effort, Options, PlanError, Present, Problem, Reservation};
 
 /// How many times as long a follower of its plan may take, to have its nodes to itself.
@@ -166,8 +166,10 @@ impl Job {
                 node,
                 start,
                 finish: start + seconds,
-                memory: room.memory.min(whole.memory) as u64,
-                cores: Cores::from_nanos(room.cores.min(whole.cores) as u64),
+                amount: Resources {
+                    cores: room.cores.min(whole.cores),
+                    ..Resources::of_memory(room.memory.min(whole.memory))
+                },
             })
         };
         let both = |(node, crowd): (NodeId, &Crowd)| {
@@ -193,11 +195,9 @@ impl Job {
         let finish =
             |task: TaskId, delay: Option<f64>| plan.timing.finish[task] + delay.unwrap_or(0.0);
         for &task in &mapping.order {
-            let (node, spec) =
-                (problem.cluster.node(mapping.node[task]), problem.workflow.task(task));
+            let node = problem.cluster.node(mapping.node[task]);
             let in_the_way = taken[mapping.node[task]].filter(|other| {
-                other.memory + problem.need(task) > node.memory
-                    || other.cores.nanos() + spec.cores.nanos() > node.cores.nanos()
+                !(&node.capacity() - &other.amount).holds(&problem.workflow.demand(task))
             });
             let before = mapping.predecessors(problem.dag(), task).map(|on| finish(on, delay[on]));
             let start = before.fold(in_the_way.map_or(0.0, |other| other.finish), f64::max);

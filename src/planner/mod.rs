@@ -9,8 +9,10 @@ mod block;
 mod blocks;
 mod bound;
 mod control;
+mod critical_path;
 mod diagnosis;
 mod direction;
+mod eligibility;
 mod error;
 mod explanation;
 mod load;
@@ -20,6 +22,7 @@ mod options;
 mod paper;
 mod partition;
 mod problem;
+mod projection;
 mod renumber;
 mod task;
 #[cfg(test)]
@@ -28,9 +31,12 @@ pub mod testing;
 mod tests;
 mod timing;
 mod traversal;
+mod unfit;
 mod verify;
+mod waits;
 
 pub use control::Control;
+pub use critical_path::critical_path;
 pub use diagnosis::Diagnosis;
 pub use error::PlanError;
 pub use explanation::{Alternative, Explanation};
@@ -38,6 +44,7 @@ pub use load::{UsageStep, node_loads, usage_over_time};
 pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
 pub use verify::Violation;
+pub use waits::derive_waits;
 
 use self::renumber::Renumbered;
 use crate::model::{Cluster, Mapping, Model, NodeId, PerTask, Plan, TaskId, Workflow};
@@ -109,10 +116,11 @@ fn conclude(
 /// Verifies a mapping from anywhere, and works out its times, loads and lower bound.
 pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Plan, Violation> {
     verify::verify(problem, model, &mapping)?;
-    let (timing, critical_path) = match model {
+    let timing = match model {
         Model::Task => timing::of_tasks(problem, &mapping),
         Model::Block => timing::of_blocks(problem, &mapping)?,
     };
+    let critical_path = critical_path(problem.workflow, problem.cluster, &mapping, &timing);
     let loads = load::node_loads(problem.workflow, problem.cluster, model, &mapping, &timing);
     // Rounding can lift a tight bound a hair above the makespan.
     let lower_bound = problem.lower_bound().min(timing.makespan);

@@ -8,7 +8,8 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::model::{
-    Cluster, Constraints, Cores, Edge, Network, Node, Storage, Task, TaskId, Workflow,
+    Cluster, Constraints, Cores, Edge, NamedResources, Network, Node, Storage, Task, TaskId,
+    Workflow,
 };
 
 pub fn rng(seed: u64) -> Pcg64Mcg {
@@ -21,6 +22,12 @@ pub fn ids<I: Idx, C: FromIterator<I>>(indices: impl IntoIterator<Item = usize>)
 
 pub fn cores(count: f64) -> Cores {
     Cores::new(count, String::new).unwrap()
+}
+
+/// From whole units.
+pub fn named(amounts: &[(&str, u32)]) -> NamedResources {
+    let listed = amounts.iter().map(|&(name, amount)| (name.to_owned(), amount.into())).collect();
+    NamedResources::of_task(&listed, String::new).unwrap()
 }
 
 /// Tasks are `(work, memory)`; edges are `(from, to, bytes)`.
@@ -96,6 +103,30 @@ pub fn random_instance(
         ..Network::uniform(5.0)
     };
     (workflow, Cluster::new(nodes, network).unwrap())
+}
+
+/// A [`random_instance`] with GPUs, scratch space and pod slots. Every task still fits `n0`.
+pub fn random_instance_with_resources(
+    rng: &mut Pcg64Mcg,
+    task_count: usize,
+    node_count: usize,
+) -> (Workflow, Cluster) {
+    let (workflow, cluster) = random_instance(rng, task_count, node_count);
+    let mut tasks = workflow.tasks().raw.clone();
+    for task in &mut tasks {
+        let gpus = [0, 0, 0, 1, 1, 2][rng.random_range(0..6)];
+        task.named = named(&[("gpu", gpus), ("scratch", rng.random_range(0..=10))]);
+    }
+    let mut nodes = cluster.nodes().raw.clone();
+    for (index, node) in nodes.iter_mut().enumerate() {
+        let (gpus, scratch) = if index == 0 { (2, 10) } else { (0, 5) };
+        let (gpus, scratch) = (rng.random_range(gpus..=2), rng.random_range(scratch..=25));
+        node.named = named(&[("gpu", gpus), ("scratch", scratch)]);
+        node.pods = rng.random_bool(0.5).then(|| rng.random_range(1..=4));
+    }
+    let edges: Vec<_> = workflow.dag().edges().collect();
+    let workflow = Workflow::from_indexed("random", workflow.storage(), tasks, &edges).unwrap();
+    (workflow, Cluster::new(nodes, cluster.network().clone()).unwrap())
 }
 
 fn zone(name: &str) -> std::collections::BTreeMap<String, String> {

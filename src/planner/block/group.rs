@@ -151,6 +151,6 @@ impl<'a> Group<'a> {
     /// Whether `node` has the cores for every task, and lets each in.
     pub fn is_welcome_on(&self, node: NodeId) -> bool {
         self.cores <= self.problem.cluster.node(node).cores
-            && self.tasks.iter().all(|&task| self.problem.admitting(task).contains(node.index()))
+            && self.tasks.iter().all(|&task| self.problem.eligible(task).contains(node.index()))
     }
 }

@@ -31,11 +31,11 @@ impl Piece {
     }
 
     pub fn fits(&self, problem: &Problem, node: NodeId) -> bool {
-        let (host, admitting) = (
+        let (host, eligible) = (
             problem.cluster.node(node),
-            self.narrowed.as_deref().unwrap_or(problem.admitting(self.first)),
+            self.narrowed.as_deref().unwrap_or(problem.eligible(self.first)),
         );
-        self.peak <= host.memory && self.cores <= host.cores && admitting.contains(node.index())
+        self.peak <= host.memory && self.cores <= host.cores && eligible.contains(node.index())
     }
 
     /// Whether anything but memory keeps it off some node.
@@ -91,7 +91,7 @@ impl Pieces {
             }
             piece.work += workflow.task(task).work;
             piece.cores = piece.cores.max(workflow.task(task).cores);
-            let (own, firsts) = (problem.admitting(task), problem.admitting(piece.first));
+            let (own, firsts) = (problem.eligible(task), problem.eligible(piece.first));
             if !std::ptr::eq(own, firsts) {
                 piece.narrowed.get_or_insert_with(|| Box::new(firsts.clone())).intersect_with(own);
             }

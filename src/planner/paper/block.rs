@@ -16,29 +16,29 @@ pub struct Block {
     pub work: f64,
     cores: Cores,
     /// The nodes whose labels, taints and cordon let all of the tasks in.
-    admitting: FixedBitSet,
+    eligible: FixedBitSet,
 }
 
 impl Block {
     /// `tasks` must not be empty.
     pub fn new(problem: &Problem, tasks: &[TaskId]) -> Self {
         let traversal::Traversal { order, peak } = traversal::of_block(problem, tasks);
-        let admitting = problem.admitting(tasks[0]).clone();
+        let eligible = problem.eligible(tasks[0]).clone();
         let mut block =
-            Self { tasks: order, peak, hungriest: 0, work: 0.0, cores: Cores::ZERO, admitting };
+            Self { tasks: order, peak, hungriest: 0, work: 0.0, cores: Cores::ZERO, eligible };
         for &task in tasks {
             let spec = problem.workflow.task(task);
             block.hungriest = block.hungriest.max(problem.need(task));
             block.work += spec.work;
             block.cores = block.cores.max(spec.cores);
-            block.admitting.intersect_with(problem.admitting(task));
+            block.eligible.intersect_with(problem.eligible(task));
         }
         block
     }
 
     /// Whether every task may run on `node`, memory aside.
     pub fn may_use(&self, problem: &Problem, node: NodeId) -> bool {
-        self.cores <= problem.cluster.node(node).cores && self.admitting.contains(node.index())
+        self.cores <= problem.cluster.node(node).cores && self.eligible.contains(node.index())
     }
 
     pub fn fits(&self, problem: &Problem, node: NodeId) -> bool {
@@ -52,7 +52,7 @@ impl Block {
         self.hungriest = self.hungriest.max(next.hungriest);
         self.work += next.work;
         self.cores = self.cores.max(next.cores);
-        self.admitting.intersect_with(&next.admitting);
+        self.eligible.intersect_with(&next.eligible);
     }
 
     /// Takes memDag's order, unless the present one needs less.

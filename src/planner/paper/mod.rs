@@ -26,7 +26,7 @@ const ADVICE: &str = "try the algorithm auto, the task model, or more or larger 
 /// The nodes that admit some task: most memory first and, among equals, fastest first.
 fn nodes_by_memory(problem: &Problem) -> Vec<NodeId> {
     let mut open = FixedBitSet::new();
-    problem.dag().tasks().for_each(|task| open.union_with(problem.admitting(task)));
+    problem.dag().tasks().for_each(|task| open.union_with(problem.eligible(task)));
     let mut nodes: Vec<_> = open.ones().map(NodeId::new).collect();
     nodes.sort_by(|&a, &b| {
         let (a, b) = (problem.cluster.node(a), problem.cluster.node(b));

@@ -30,7 +30,7 @@ struct Request<'a> {
     task: TaskId,
     work: f64,
     demand: Amount,
-    admitting: &'a FixedBitSet,
+    eligible: &'a FixedBitSet,
     inputs: &'a [Link],
     outputs: &'a [Link],
     /// Whether it stays off nodes where its outputs would crowd another task's home.
@@ -134,11 +134,12 @@ impl<'a> ListScheduler<'a> {
         let present = &self.problem.present;
         for other in present.reservations.iter().filter(|other| other.start.max(0.0) < other.finish)
         {
+            let amount = self.problem.projection.project(&other.amount);
             self.calendar.book(
                 other.node,
                 other.start.max(0.0),
                 other.finish,
-                Amount::new(other.cores, other.memory),
+                Amount { cores: amount[1], memory: amount[0] },
             );
         }
         for &(task, node) in &present.started {
@@ -155,7 +156,7 @@ impl<'a> ListScheduler<'a> {
             task,
             work: problem.workflow.task(task).work,
             demand: demand(problem, task),
-            admitting: problem.admitting(task),
+            eligible: problem.eligible(task),
             inputs: direction.inputs(problem.dag(), task),
             outputs: direction.outputs(problem.dag(), task),
             considerate: true,
@@ -327,7 +328,7 @@ impl<'a> ListScheduler<'a> {
 
     #[inline]
     fn fits(&self, request: &Request, node: NodeId) -> bool {
-        self.capacity[node].covers(request.demand) && request.admitting.contains(node.index())
+        self.capacity[node].covers(request.demand) && request.eligible.contains(node.index())
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! 1. [`list`] schedules the tasks onto timelines of free cores and memory.
 //! 2. [`improve`] reschedules backward and forward while the budget lasts.
-//! 3. [`waits`] adds the `waitsFor` that keep the result safe under any runtimes.
+//! 3. [`derive_waits`] adds the `waitsFor` that keep the result safe under any runtimes.
 
 mod arrival;
 mod calendar;
@@ -18,7 +18,6 @@ mod schedule;
 #[cfg(test)]
 mod tests;
 mod timeline;
-mod waits;
 
 use rayon::prelude::*;
 
@@ -27,7 +26,7 @@ use self::list::{Failure, ListScheduler};
 use self::priority::Rule;
 use self::recipe::{Guard, Recipe};
 use self::schedule::Schedule;
-use super::{Control, Effort, Options, PlanError, Problem, block, traversal};
+use super::{Control, Effort, Options, PlanError, Problem, block, derive_waits, traversal};
 use crate::model::{Mapping, NodeId, PerTask, TaskId};
 
 /// The steps that each search gets for a large workflow at the default effort.
@@ -76,7 +75,7 @@ pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<M
     };
     let results: Vec<_> = (0..searches).into_par_iter().map(search).collect();
     let best = results.into_iter().min_by(|a, b| a.makespan.total_cmp(&b.makespan));
-    Ok(waits::into_mapping(problem, best.unwrap_or(first)))
+    into_mapping(problem, &best.unwrap_or(first))
 }
 
 /// One quick pass that takes the tasks in `order` and leaves each on its node in `keep`, wherever
@@ -93,10 +92,16 @@ pub fn reschedule(
         &mut scheduler,
         Recipe { keep: Some(keep), ..Recipe::forward(&priority::by_position(order)) },
     ) {
-        Ok((schedule, _)) => Ok(waits::into_mapping(problem, schedule)),
+        Ok((schedule, _)) => into_mapping(problem, &schedule),
         Err(Failure::Cancelled) => Err(PlanError::Cancelled),
         Err(Failure::Stuck(task)) => Err(shut_out(problem, task)),
     }
+}
+
+fn into_mapping(problem: &Problem, schedule: &Schedule) -> Result<Mapping, PlanError> {
+    let order = schedule.order(&problem.present.started);
+    derive_waits(problem, &order, &schedule.node)
+        .ok_or_else(|| PlanError::NotFound("data held for later tasks overfills a node".to_owned()))
 }
 
 /// Near enough to the lower bound. The larger the workflow, the more a last fraction costs.

@@ -5,6 +5,8 @@
 //! if every start can be paid for from that capacity or by ends that precede it. A [`Ledger`] finds
 //! those payments or the set that overflows.
 
+use std::collections::BTreeSet;
+
 use fixedbitset::FixedBitSet;
 
 use super::Violation;
@@ -24,7 +26,7 @@ pub fn check(
         problem.cluster.nodes().indices().filter(|&node| !checker.residents[node].is_empty())
     {
         let local = checker.order_on(node);
-        for resource in Resource::ALL {
+        for resource in checker.resources_on(node) {
             // Less order can only add executions, so a proof without the other nodes holds with them.
             match checker.settle(&local, node, &resource) {
                 Err(_) if checker.ancestry.is_none() => {
@@ -94,6 +96,17 @@ impl<'a> Checker<'a> {
         Self { problem, mapping, position, residents, seat, ancestry }
     }
 
+    /// The resources of which the node's tasks could take too much.
+    fn resources_on(&self, node: NodeId) -> BTreeSet<Resource> {
+        let mut resources = BTreeSet::from([Resource::Memory, Resource::Cores]);
+        resources.extend(self.problem.cluster.node(node).pods.map(|_| Resource::Pods));
+        for &task in &self.residents[node] {
+            let named = self.problem.workflow.task(task).named.iter();
+            resources.extend(named.map(|(name, _)| Resource::Named(name.clone())));
+        }
+        resources
+    }
+
     /// The order among one node's tasks. Paths through other nodes are seen only with an ancestry.
     fn order_on(&self, node: NodeId) -> PartialOrder<'_> {
         let (tasks, mapping) = (&self.residents[node], self.mapping);
@@ -132,7 +145,8 @@ impl<'a> Checker<'a> {
             }
         };
         let turnovers: Vec<_> = order.tasks.iter().map(turnover).collect();
-        if order.is_chain() && chain_fits(&turnovers, capacity) {
+        let total = turnovers.iter().map(|turnover| turnover.taken).fold(0, u64::saturating_add);
+        if total <= capacity || (order.is_chain() && chain_fits(&turnovers, capacity)) {
             return Ok(());
         }
         let mut ledger = Ledger::new(capacity);

@@ -11,16 +11,14 @@ mod violation;
 pub use violation::Violation;
 
 use super::{Problem, blocks};
-use crate::model::{Mapping, Model, PerTask, Resource};
+use crate::model::{Mapping, Model, NodeId, PerTask, Resource, TaskId};
 
 /// Checks order, constraints and capacity. Timing a block plan checks its quotient graph.
 pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), Violation> {
     let position = check_order(problem, mapping)?;
     for (task, &node) in mapping.node.iter_enumerated() {
-        if !problem.admitting(task).contains(node.index()) {
-            let (task, node) =
-                (problem.workflow.task(task).id.clone(), problem.cluster.node(node).name.clone());
-            return Err(Violation::NotAdmitted { task, node });
+        if !problem.eligible(task).contains(node.index()) {
+            return Err(why_not_eligible(problem, task, node));
         }
     }
     if model == Model::Block {
@@ -40,6 +38,15 @@ pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), 
         }
     }
     capacity::check(problem, mapping, &position)
+}
+
+fn why_not_eligible(problem: &Problem, task: TaskId, node: NodeId) -> Violation {
+    let (demand, host) = (problem.workflow.demand(task), problem.cluster.node(node));
+    if let Some(resource) = host.capacity().lacks(&demand) {
+        let in_use = demand.get(&resource) as u64;
+        return Violation::overflow(problem, task, node, resource, in_use, &[]);
+    }
+    Violation::NotAdmitted { task: problem.workflow.task(task).id.clone(), node: host.name.clone() }
 }
 
 /// Returns each task's position in the order.

@@ -1,8 +1,8 @@
 use rand::RngExt;
 
 use super::*;
-use crate::model::{Cluster, NodeId, Storage, TaskId, Workflow};
-use crate::planner::testing::{cluster, ids, random_instance, rng, workflow};
+use crate::model::{Cluster, Resources, Storage, Workflow};
+use crate::planner::testing::{cluster, ids, random_instance_with_resources, rng, workflow};
 
 fn mapping(nodes: &[usize], waits: &[(usize, usize)]) -> Mapping {
     let mut mapping = Mapping {
@@ -95,8 +95,8 @@ fn some_execution_overflows(problem: &Problem, mapping: &Mapping) -> bool {
             let memory = running()
                 .map(|task| task.memory)
                 .chain(held.map(|edge| workflow.footprint(edge.bytes)));
-            memory.sum::<u64>() > node.memory
-                || running().map(|task| task.cores.nanos()).sum::<u64>() > node.cores.nanos()
+            let requests = running().map(|task| task.request()).sum();
+            !node.capacity().holds(&Resources { memory: memory.sum::<u64>().into(), ..requests })
         })
     })
 }
@@ -106,7 +106,7 @@ fn the_verifier_agrees_with_trying_every_execution() {
     let mut verdicts = [0, 0];
     for seed in 0..400 {
         let rng = &mut rng(seed);
-        let (workflow, cluster) = random_instance(rng, 7, 2);
+        let (workflow, cluster) = random_instance_with_resources(rng, 7, 2);
         let problem = Problem::new(&workflow, &cluster).unwrap();
         let order = workflow.dag().topological().to_vec();
         let mut waits = workflow.dag().per_task(Vec::new());
