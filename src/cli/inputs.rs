@@ -143,6 +143,7 @@ impl ProblemArgs {
             &self.nodes.import(),
             &mut input.warnings,
         )?;
+        let cluster = formats::slurm::allocation::adapt(&mut input, cluster)?;
         super::warn(&input.warnings);
         Ok((input, cluster))
     }

@@ -52,6 +52,8 @@ pub struct Imported {
     pub workflow: Workflow,
     /// One shell command for each task, empty where it has none; or none at all.
     pub commands: Vec<String>,
+    /// The settings of those tasks that have any, by the task's position.
+    pub slurm: BTreeMap<usize, Box<proto::SlurmSettings>>,
     /// What had to be assumed or left out.
     pub warnings: Vec<String>,
     /// Set if the file was an Argo Workflow.
@@ -69,8 +71,10 @@ impl Imported {
             message.set_storage(storage.into());
         }
         let commands = proto::take_commands(&mut message.tasks);
+        let tasks = message.tasks.iter_mut().enumerate();
+        let slurm = tasks.filter_map(|(at, task)| Some((at, task.slurm.take()?))).collect();
         let workflow = message.into_model(&import.defaults, &mut warnings)?;
-        Ok(Self { workflow, commands, warnings, argo: None })
+        Ok(Self { workflow, commands, slurm, warnings, argo: None })
     }
 
     /// The workflow with its commands, and every default filled in.
@@ -81,6 +85,7 @@ impl Imported {
             .iter_mut()
             .zip(self.commands)
             .for_each(|(task, command)| task.command = command);
+        self.slurm.into_iter().for_each(|(at, settings)| message.tasks[at].slurm = Some(settings));
         message
     }
 }

@@ -140,6 +140,7 @@ impl From<&model::Task> for Task {
             node_selector_terms: constraints.terms.iter().map(Into::into).collect(),
             tolerations: constraints.tolerations.iter().map(Into::into).collect(),
             command: String::new(),
+            slurm: None,
             resources: task.named.to_units(),
             kind: task.kind.as_deref().unwrap_or_default().to_owned(),
             input_bytes: task.input_bytes.map(|bytes| bytes as i64),

@@ -20,7 +20,7 @@ const PREFERENCES: [&str; 5] = ["SQUEUE_", "SINFO_", "SCONTROL_", "SCANCEL_", "S
 
 /// The nodes, each with only those of its partitions that are up and open to this user.
 pub async fn inventory() -> Result<Inventory, RunError> {
-    let nodes = call("scontrol", &["show", "nodes"], "").await?;
+    let nodes = call("scontrol", &["--details", "show", "nodes"], "").await?;
     let unread = || RunError::Command { program: "scontrol", message: "it shows no nodes".into() };
     let mut inventory = scontrol::read(&nodes)?.ok_or_else(unread)?;
     let partitions = call("sinfo", &["--noheader", "--format=%P %a"], "").await?;

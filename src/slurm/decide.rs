@@ -88,7 +88,7 @@ mod tests {
         let job = job.and_then(|(state, attempt)| {
             let (state, reason) =
                 if state == "HELD" { ("PENDING", "JobHeldUser") } else { (state, "") };
-            Job::parse(&format!("7|{state}|n|n|1|1M|{reason}|dagstow:r:0:{attempt}"))
+            Job::parse(&format!("7|{state}|n|n|1|1M|N/A|{reason}|dagstow:r:0:{attempt}"))
         });
         step(&placement, job.as_ref(), is_open)
     }

@@ -22,9 +22,9 @@ impl ForeignLoad {
             let known = self.0.entry(name.clone()).or_default();
             if is_settled {
                 let running = own.iter().filter(|job| job.state == JobState::Running);
-                *known = running.fold(host.allocated, |rest, job| rest.less(job.share));
+                *known = running.fold(host.allocated.clone(), |rest, job| rest.less(&job.share));
             }
-            host.allocated = *known;
+            host.allocated = known.clone();
         }
     }
 }
@@ -50,8 +50,9 @@ mod tests {
             let node =
                 format!("NodeName=n CPUTot=4 RealMemory=999 AllocMem={allocated} State=MIXED");
             let mut inventory = scontrol::read(&node).unwrap().unwrap();
-            let job =
-                |state| Job::parse(&format!("1|{state}|n|n|1|100M|None|dagstow:r:0:1")).unwrap();
+            let job = |state| {
+                Job::parse(&format!("1|{state}|n|n|1|100M|N/A|None|dagstow:r:0:1")).unwrap()
+            };
             load.isolate(&mut inventory, &[&job(before)], &[&job(after)]);
             inventory.hosts["n"].allocated.mib
         };

@@ -2,11 +2,12 @@
 
 use std::fmt;
 
+use crate::formats::slurm::gres::Gres;
 use crate::formats::slurm::inventory::Share;
 use crate::model::TaskId;
 use crate::proto::WorkflowStatus;
 
-pub const FORMAT: &str = "--format=%i|%T|%N|%n|%C|%m|%r|%k";
+pub const FORMAT: &str = "--format=%i|%T|%N|%n|%C|%m|%b|%r|%k";
 
 pub type JobId = u64;
 
@@ -78,7 +79,7 @@ impl Job {
     /// Returns `None` for jobs that no runner submitted.
     pub fn parse(line: &str) -> Option<Self> {
         let cells: Vec<_> = line.split('|').map(str::trim).collect();
-        let [id, state, node, pinned, cpus, memory, reason, comment] = cells[..] else {
+        let [id, state, node, pinned, cpus, memory, gres, reason, comment] = cells[..] else {
             return None;
         };
         let state = match state {
@@ -99,7 +100,11 @@ impl Job {
             tag: Tag::parse(comment)?,
             state,
             node: node.to_owned(),
-            share: Share { mib: count(memory), cpus: count(cpus) },
+            share: Share {
+                mib: count(memory),
+                cpus: count(cpus),
+                gres: Gres::parse(gres).unwrap_or_default(),
+            },
         })
     }
 
@@ -116,8 +121,8 @@ mod tests {
     fn a_tag_survives_the_queue() {
         let tag = Tag { run: RunId("17-2".into()), task: TaskId::new(3), attempt: 4 };
         let job =
-            Job::parse(&format!("9|PENDING||n1|2|300M|ReqNodeNotAvail, Unavailable:n1|{tag}"));
-        let share = Share { mib: 300, cpus: 2 };
+            Job::parse(&format!("9|PENDING||n1|2|300M|N/A|ReqNodeNotAvail, Unavailable:n1|{tag}"));
+        let share = Share { mib: 300, cpus: 2, gres: Gres::default() };
         assert_eq!(
             job,
             Some(Job { id: 9, tag, state: JobState::Pending, node: "n1".into(), share })
@@ -126,14 +131,14 @@ mod tests {
 
     #[test]
     fn a_hold_that_came_too_late_is_no_hold() {
-        let job = Job::parse("9|RUNNING|n1|n1|1|1M|JobHeldUser|dagstow:r:0:1");
+        let job = Job::parse("9|RUNNING|n1|n1|1|1M|N/A|JobHeldUser|dagstow:r:0:1");
         assert_eq!(job.unwrap().state, JobState::Running);
     }
 
     #[test]
     fn other_jobs_are_passed_over() {
         for comment in ["(null)", "dagstow", "dagstow:r:x:1", "a|b"] {
-            assert_eq!(Job::parse(&format!("9|RUNNING|n1||1|1M|None|{comment}")), None);
+            assert_eq!(Job::parse(&format!("9|RUNNING|n1||1|1M|N/A|None|{comment}")), None);
         }
     }
 }

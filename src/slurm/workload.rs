@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use super::{RunError, Settings};
 use crate::formats::slurm::inventory::{Inventory, Share};
 use crate::formats::slurm::job::Request;
-use crate::formats::slurm::labels;
+use crate::formats::slurm::{allocation, labels};
 use crate::formats::{FormatError, Import, Imported};
-use crate::model::{Constraints, DisplayBytes, Node, TaskId};
+use crate::model::{Constraints, DisplayBytes, Node, Resources, TaskId};
 use crate::proto::{self, Placement};
 
 pub struct Workload {
@@ -29,16 +29,16 @@ impl Workload {
             let owner = format!("partition {name:?}");
             return Err(FormatError::field(owner, "sinfo does not show it as up").into());
         }
-        let mut message = input.into_message();
+        let mut empty = inventory.clone();
+        empty.hosts.values_mut().for_each(|host| host.allocated = Share::default());
+        let nodes = empty.nodes(&settings.speeds).into_iter().map(proto::Node::into_model);
+        let nodes: Vec<_> = nodes.collect::<Result<_, _>>().map_err(FormatError::from)?;
+        let workflow = allocation::as_allocated(&input.workflow, &nodes)?;
+        let mut message = Imported { workflow, ..input }.into_message();
         message.tasks.iter_mut().for_each(|task| confine(task, &settings.partitions));
         let input = Imported::from_message(message, &Import::default(), Vec::new())?;
         let ids =
             input.workflow.ids().into_iter().map(|(id, task)| (id.to_owned(), task)).collect();
-
-        let mut empty = inventory.clone();
-        empty.hosts.values_mut().for_each(|host| host.allocated = Share::default());
-        let nodes = empty.nodes(&settings.speeds).into_iter().map(proto::Node::into_model);
-        let nodes = nodes.collect::<Result<_, _>>().map_err(FormatError::from)?;
         let workload = Self { input, ids, nodes };
         for (task, spec) in workload.input.workflow.tasks().iter_enumerated() {
             workload.check_fit(task, spec.memory)?;
@@ -55,8 +55,8 @@ impl Workload {
     pub fn check_fit(&self, task: TaskId, memory: u64) -> Result<(), RunError> {
         let (spec, need) = (self.input.workflow.task(task), self.need(task, memory));
         let wishes = spec.constraints.as_deref().unwrap_or(Constraints::NONE);
-        let fits =
-            |node: &Node| node.memory >= need && node.cores >= spec.cores && wishes.admit(node);
+        let demand = Resources { memory: need.into(), ..spec.request() };
+        let fits = |node: &Node| node.capacity().holds(&demand) && wishes.admit(node);
         if self.nodes.iter().any(fits) {
             return Ok(());
         }

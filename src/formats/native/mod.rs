@@ -2,6 +2,7 @@
 
 mod cluster;
 mod fields;
+mod slurm;
 #[cfg(test)]
 mod tests;
 mod workflow;

@@ -16,8 +16,10 @@ pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatEr
     let storage = import.storage.map_or_else(|| storage(&file.storage), Ok)?;
     let (mut intake, mut commands) = (TaskIntake::new(&import.defaults), Vec::new());
     let mut tasks = Vec::with_capacity(file.tasks.len());
+    let mut slurm = BTreeMap::new();
     for Loose(task) in file.tasks {
         let mut message = task.into_message()?;
+        slurm.extend(message.slurm.take().map(|settings| (tasks.len(), settings)));
         if !message.command.is_empty() {
             commands.resize(tasks.len(), String::new());
             commands.push(std::mem::take(&mut message.command));
@@ -34,7 +36,7 @@ pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatEr
     let edges = file.edges.iter().zip(sizes);
     let edges = edges.map(|(Loose(edge), size)| (&edge.from.0, &edge.to.0, size as u64));
     let workflow = model::Workflow::new(file.name, storage, tasks, edges)?;
-    Ok(Imported { workflow, commands, warnings, argo: None })
+    Ok(Imported { workflow, commands, slurm, warnings, argo: None })
 }
 
 pub fn read_message(documents: &Documents) -> Result<proto::Workflow, FormatError> {
@@ -137,6 +139,7 @@ impl<'de> Record<'de> for Task {
         ("kind", &["kind"]),
         ("inputBytes", &["inputbytes"]),
         ("command", &["command"]),
+        ("slurm", &["slurm"]),
         ("nodeSelector", &["nodeselector"]),
         ("nodeSelectorTerms", &["nodeselectorterms"]),
         ("tolerations", &["tolerations"]),
@@ -152,6 +155,10 @@ impl<'de> Record<'de> for Task {
             "kind" => self.kind = value(map)?,
             "inputBytes" => self.input_bytes = value(map)?,
             "command" => self.rest.get_or_insert_default().command = value(map)?,
+            "slurm" => {
+                let Loose(settings) = value(map)?;
+                self.rest.get_or_insert_default().slurm = Some(Box::new(settings));
+            }
             "nodeSelector" => self.rest.get_or_insert_default().node_selector = value(map)?,
             "nodeSelectorTerms" => {
                 self.rest.get_or_insert_default().node_selector_terms = value(map)?

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
+use super::gres::{self, Gres};
 use super::inventory::Share;
-use super::labels;
+use super::{allocation, labels};
 use crate::formats::output::text::some_of;
 use crate::formats::{FormatError, Imported};
-use crate::model::{Cores, Node, TaskId, Workflow};
+use crate::model::{Cores, Node, Task, TaskId, Workflow};
 use crate::proto::counted;
 
 /// Every job is one process on one node.
@@ -20,6 +21,7 @@ pub struct Request {
     pub node: String,
     pub partition: Option<String>,
     pub share: Share,
+    pub scratch_mib: u64,
 }
 
 impl Request {
@@ -38,6 +40,7 @@ impl Request {
         }
         let tasks = tasks.iter().map(|&task| workflow.task(task));
         let wishes: Vec<_> = tasks.clone().filter_map(|task| task.constraints.as_deref()).collect();
+        let (gres, scratch_mib) = further_resources(tasks.clone())?;
         let cores = tasks.map(|task| task.cores.nanos()).max().unwrap_or(0);
         Ok(Self {
             name: name
@@ -51,7 +54,9 @@ impl Request {
             share: Share {
                 mib: memory.div_ceil(1 << 20).max(1),
                 cpus: cores.div_ceil(Cores::ONE.nanos()).max(1),
+                gres,
             },
+            scratch_mib,
         })
     }
 
@@ -63,9 +68,36 @@ impl Request {
             format!("--mem={}M", self.share.mib),
             format!("--cpus-per-task={}", self.share.cpus),
         ];
+        if !self.share.gres.is_empty() {
+            options.push(format!("--gres={}", self.share.gres.option()));
+        }
+        if self.scratch_mib > 0 {
+            options.push(format!("--tmp={}M", self.scratch_mib));
+        }
         options.extend(self.partition.iter().map(|name| format!("--partition={name}")));
         options
     }
+}
+
+/// The most GRES and MiB of scratch space that any of `tasks` takes.
+fn further_resources<'t>(
+    tasks: impl Iterator<Item = &'t Task>,
+) -> Result<(Gres, u64), FormatError> {
+    let (mut most, mut scratch_mib) = (Gres::default(), 0);
+    for task in tasks {
+        for (resource, amount) in task.named.to_units() {
+            let (name, amount) = (gres::gres_name(&resource), amount.ceil() as u64);
+            if name == gres::SCRATCH {
+                scratch_mib = amount.div_ceil(1 << 20).max(scratch_mib);
+            } else if name.split(':').all(|part| part.chars().all(is_plain)) {
+                most.0.insert(name.clone(), amount.max(most.get(&name)));
+            } else if !name.starts_with(allocation::RULE) {
+                let problem = format!("the resource {resource:?} is no name for a GRES of Slurm");
+                return Err(FormatError::field(format!("task {:?}", task.id), problem));
+            }
+        }
+    }
+    Ok((most, scratch_mib))
 }
 
 fn is_plain(c: char) -> bool {

@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::gres::Gres;
 use super::inventory::{Host, Inventory, Share};
 use super::list;
 use crate::formats::FormatError;
@@ -54,6 +55,9 @@ pub fn read(documents: &Documents) -> Result<Inventory, FormatError> {
             inventory.default_partition = host.partitions.first().cloned();
         }
         inventory.lists_partitions |= is_group;
+        if is_group && entry.is_uneven() {
+            inventory.understated.extend(names.iter().cloned());
+        }
         names.into_iter().try_for_each(|name| inventory.add(name, &host))?;
     }
     Ok(inventory)
@@ -64,39 +68,71 @@ struct Entry<'a>(&'a Value);
 
 impl Entry<'_> {
     fn node(&self) -> Result<Host, String> {
-        let set_aside = self.optional("/specialized_memory")?;
-        Ok(Host {
+        let host = Host {
             whole: Share {
-                mib: self.required("/real_memory")?.saturating_sub(set_aside),
+                mib: self.required("/real_memory")?.saturating_sub(self.set_aside()?),
                 cpus: self.number("/effective_cpus")?.map_or_else(|| self.required("/cpus"), Ok)?,
+                gres: self.gres("/gres")?,
             },
             allocated: Share {
                 mib: self.optional("/alloc_memory")?,
                 cpus: self.optional("/alloc_cpus")?,
+                gres: self.gres("/gres_used")?,
             },
+            shows_gres_use: self.0.get("gres_used").is_some(),
+            scratch_mib: self.optional("/temporary_disk")?,
             state: self.state(&["/state", "/state_flags"])?,
             partitions: self.words("/partitions"),
             features: self.words("/features"),
-        })
+            ..Host::default()
+        };
+        Ok(host.with_layout(self.optional("/cpus")?, self.layout("")?))
     }
 
     fn group(&self, size: u64) -> Result<Host, String> {
         let partition_state: Vec<_> = self.words("/partition/partition/state");
         let is_up = partition_state.iter().all(|state| state == "UP");
         let average = || self.required("/cpus/total").map(|total| total / size);
-        Ok(Host {
+        let host = Host {
             whole: Share {
-                mib: self.required("/memory/minimum")?,
+                mib: self.required("/memory/minimum")?.saturating_sub(self.set_aside()?),
                 cpus: self.number("/cpus/minimum")?.map_or_else(average, Ok)?,
+                gres: self.gres("/gres/total")?,
             },
             allocated: Share {
                 mib: self.optional("/memory/allocated")?,
                 cpus: self.optional("/cpus/allocated")?.div_ceil(size),
+                gres: self.gres("/gres/used")?,
             },
+            shows_gres_use: self.0.pointer("/gres/used").is_some(),
+            scratch_mib: self.optional("/disk/minimum")?,
             state: self.state(&["/node/state"])?,
             partitions: if is_up { self.words("/partition/name") } else { Default::default() },
             features: self.words("/features/total"),
-        })
+            ..Host::default()
+        };
+        let cpus = host.whole.cpus;
+        Ok(host.with_layout(cpus, self.layout("/minimum")?))
+    }
+
+    /// Whether a group's nodes differ in size.
+    fn is_uneven(&self) -> bool {
+        let at = |what, end| self.number(&format!("/{what}/{end}")).ok().flatten();
+        ["memory", "cpus"].iter().any(|what| at(what, "maximum") > at(what, "minimum"))
+    }
+
+    /// `MemSpecLimit`, under either of its names.
+    fn set_aside(&self) -> Result<u64, String> {
+        Ok(self.optional("/specialized_memory")?.max(self.optional("/resource_spec/memory")?))
+    }
+
+    fn layout(&self, suffix: &str) -> Result<[u64; 3], String> {
+        let count = |name| self.optional(&format!("/{name}{suffix}"));
+        Ok([count("sockets")?, count("cores")?, count("threads")?])
+    }
+
+    fn gres(&self, path: &str) -> Result<Gres, String> {
+        Gres::parse(self.0.pointer(path).and_then(Value::as_str).unwrap_or_default())
     }
 
     fn state(&self, paths: &[&str]) -> Result<String, String> {

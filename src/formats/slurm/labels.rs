@@ -12,6 +12,12 @@ pub const FEATURE: &str = "slurm/feature.";
 pub const YES: &str = "true";
 /// Its value is the cluster's default partition, if the node is in that.
 pub const DEFAULT_PARTITION: &str = "slurm/default-partition";
+/// On a node that only a reservation keeps jobs away from.
+pub const RESERVED: &str = "slurm/reserved";
+/// What jobs have taken of the node, such as `cpu=4 mem=16384 nvidia.com/gpu=1`. Memory is in MiB.
+pub const ALLOCATED: &str = "slurm/allocated";
+/// Nodes that agree in this are taken for the same hardware.
+pub const INSTANCE_TYPE: &str = "node.kubernetes.io/instance-type";
 
 /// The partition for a job on `node`: one that its tasks select, and the default if there is a choice.
 pub fn partition<'n>(node: &'n Node, wishes: &[&Constraints]) -> Option<&'n str> {

@@ -1,6 +1,8 @@
 //! What Slurm says about its nodes, and what it is told about jobs.
 
-mod hostlist;
+pub mod allocation;
+pub mod gres;
+pub mod hostlist;
 pub mod inventory;
 pub mod job;
 pub mod json;
@@ -8,9 +10,11 @@ pub mod labels;
 pub mod scontrol;
 pub mod script;
 mod sinfo;
+pub mod site;
 mod state;
 #[cfg(test)]
 mod tests;
+pub mod time;
 
 use super::FormatError;
 use inventory::Inventory;

@@ -1,5 +1,6 @@
 //! The tables of `sinfo`: any columns under a header, or five known ones without.
 
+use super::gres::Gres;
 use super::inventory::{Host, Inventory, Share};
 use super::{PREAMBLE_LINES, hostlist, list, state};
 use crate::formats::FormatError;
@@ -29,6 +30,9 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<Inventory>,
         let bad = |problem| FormatError::field(format!("line {number}"), problem);
         let Some(row) = columns.row(line).map_err(bad)? else { continue };
         inventory.default_partition = inventory.default_partition.or(row.default_partition);
+        if row.is_uneven {
+            inventory.understated.extend(row.names.iter().cloned());
+        }
         row.names.into_iter().try_for_each(|name| inventory.add(name, &row.host))?;
     }
     columns.warn(&inventory, warnings);
@@ -74,12 +78,19 @@ struct Columns {
     partition: Option<usize>,
     partition_state: Option<usize>,
     features: Option<usize>,
+    gres: Option<usize>,
+    gres_used: Option<usize>,
+    scratch: Option<usize>,
+    /// Sockets, cores and threads, as in `2:16:2`.
+    layout: Option<usize>,
 }
 
 struct Row {
     names: Vec<String>,
     host: Host,
     default_partition: Option<String>,
+    /// Whether its nodes differ in size.
+    is_uneven: bool,
 }
 
 impl Columns {
@@ -98,6 +109,10 @@ impl Columns {
             partition: find(&["partition"]),
             partition_state: find(&["avail"]),
             features: find(&["availfeatures", "availfe", "activefeatures"]),
+            gres: find(&["gres"]),
+            gres_used: find(&["gresused"]),
+            scratch: find(&["tmpdisk"]),
+            layout: titles.iter().position(|title| title.eq_ignore_ascii_case("S:C:T")),
             titles,
         };
         let lacks = |what| FormatError::field("this output of sinfo", format!("{what}; {ADVICE}"));
@@ -134,17 +149,26 @@ impl Columns {
             whole: Share {
                 mib: count(text(self.memory))?,
                 cpus: cell(self.cpus).map_or(Ok(total / size), count)?,
+                gres: Gres::parse(text(self.gres))?,
             },
             allocated: Share {
                 mib: cell(self.allocated_memory).map_or(Ok(0), count)?,
                 cpus: busy.div_ceil(size),
+                gres: Gres::parse(text(self.gres_used))?,
             },
+            shows_gres_use: self.gres_used.is_some(),
+            scratch_mib: cell(self.scratch).map_or(Ok(0), count)?,
             state: cell(self.state).unwrap_or("idle").to_owned(),
             partitions: partitions().map(|name| name.trim_end_matches('*').to_owned()).collect(),
             features: list(text(self.features)).collect(),
+            ..Host::default()
         };
+        let layout: Vec<_> = text(self.layout).split(':').flat_map(count).collect();
+        let cpus = host.whole.cpus;
+        let host = host.with_layout(cpus, layout.try_into().unwrap_or_default());
+        let is_uneven = [self.memory, self.cpus].iter().any(|&column| text(column).ends_with('+'));
         let starred = partitions().find_map(|name| name.strip_suffix('*').map(str::to_owned));
-        Ok(Some(Row { names, host, default_partition: starred }))
+        Ok(Some(Row { names, host, default_partition: starred, is_uneven }))
     }
 
     fn warn(&self, inventory: &Inventory, warnings: &mut Vec<String>) {

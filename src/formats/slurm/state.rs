@@ -7,6 +7,8 @@ const OPEN: &str = "idle mix mixed alloc allocated comp completing plnd planned 
 const CLOSED: &str = "down drain drained draining drng err error fail failg failing futr future \
                       inval invalid invalid_reg maint maintenance no_respond not_responding npc \
                       perfctrs res reserved resv boot unk unknown";
+/// Those of the above that a reservation causes.
+const RESERVED: &str = "maint maintenance res reserved resv";
 /// Unresponsive, in maintenance, about to reboot, and rebooting.
 const CLOSED_MARKS: [char; 4] = ['*', '$', '@', '^'];
 /// Off, powering up, about to power down, powering down, and planned.
@@ -18,6 +20,15 @@ pub fn takes_jobs(state: &str) -> bool {
     !state.contains(CLOSED_MARKS)
         && !words(state).any(closes)
         && words(state).any(|word| is_among(OPEN, &word))
+}
+
+/// Whether a job would start if it named the node's reservation.
+pub fn is_reserved(state: &str) -> bool {
+    let is_reservation = |word: &String| is_among(RESERVED, word);
+    let others: Vec<_> = words(state).filter(|word| !is_reservation(word)).collect();
+    (state.contains('$') || words(state).any(|word| is_reservation(&word)))
+        && !state.contains(['*', '@', '^'])
+        && (others.is_empty() || takes_jobs(&others.join("+")))
 }
 
 pub fn is_known(state: &str) -> bool {

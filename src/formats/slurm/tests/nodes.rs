@@ -10,7 +10,7 @@ const EXAMPLE: &str = include_str!("../../../../examples/slurm/nodes.txt");
 /// Each node as `name MiB cores`.
 fn sizes(text: &str) -> String {
     let (cluster, _) = cluster(text).unwrap();
-    let nodes = cluster.nodes().iter();
+    let nodes = cluster.nodes().iter().filter(|node| !node.cordoned);
     let sizes = nodes.map(|node| format!("{} {} {}", node.name, node.memory >> 20, node.cores));
     sizes.collect::<Vec<_>>().join(", ")
 }
@@ -18,7 +18,8 @@ fn sizes(text: &str) -> String {
 /// The labels of the first node.
 fn labels(text: &str) -> String {
     let (cluster, _) = cluster(text).unwrap();
-    let labels = cluster.nodes()[0].labels.iter().map(|(key, value)| format!("{key}={value}"));
+    let labels = cluster.nodes()[0].labels.iter().filter(|(key, _)| key.starts_with("slurm/"));
+    let labels = labels.map(|(key, value)| format!("{key}={value}"));
     labels.collect::<Vec<_>>().join(" ").replace("slurm/", "").replace("=true", "")
 }
 
@@ -142,7 +143,7 @@ fn json_reads_alike_in_every_release() {
     ];
     for text in answers.map(|answer| format!("{answer:#}")) {
         assert_eq!(sizes(&text), "a 900 3, b 900 3");
-        assert_eq!(labels(&text), "feature.x feature.y node partition.p");
+        assert_eq!(labels(&text), "allocated=cpu=1 mem=100 feature.x feature.y node partition.p");
     }
 }
 
@@ -172,4 +173,63 @@ fn a_file_that_is_cut_short_shows_no_other_sizes() {
     let read = (0..EXAMPLE.len()).filter_map(|end| cluster(&EXAMPLE[..end]).ok());
     let sizes = read.flat_map(|(cluster, _)| cluster.nodes().clone()).map(|node| node.memory >> 20);
     assert_eq!(BTreeSet::from_iter(sizes), [49_152, 253_952].into());
+}
+
+/// The further resources of the first node.
+fn resources(text: &str) -> String {
+    let resources = cluster(text).unwrap().0.nodes()[0].named.to_units();
+    resources.iter().map(|(name, amount)| format!("{name}={amount}")).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn every_listing_gives_free_gres_and_scratch_space() {
+    let (gres, used) = ("gpu:a100:4(S:0,1),fpga:2", "gpu:a100:1(IDX:0),fpga:0");
+    let node = json!({"name": "a", "cpus": 4, "real_memory": 9, "state": "mixed", "gres": gres,
+                      "gres_used": used, "temporary_disk": 2});
+    let group = json!({"nodes": {"nodes": ["a"]}, "node": {"state": ["MIXED"]}, "disk": {"minimum": 2},
+                       "cpus": {"minimum": 4}, "memory": {"minimum": 9}, "partition": {"name": "p"},
+                       "gres": {"total": gres, "used": used}});
+    let listings = [
+        record("a", &format!("Gres={gres} GresUsed={used} TmpDisk=2")),
+        record("a", &format!("Gres={gres} AllocTRES=cpu=1,gres/gpu=1 TmpDisk=2")),
+        format!("NODELIST CPUS MEMORY GRES GRES_USED TMP_DISK\na 4 9 {gres} {used} 2"),
+        json!({"nodes": [node]}).to_string(),
+        json!({"sinfo": [group]}).to_string(),
+    ];
+    for text in listings {
+        let expected = "ephemeral-storage=2097152 fpga=2 nvidia.com/gpu=3 nvidia.com/gpu:a100=3";
+        assert_eq!(resources(&text), expected, "{text}");
+    }
+    assert!(warns(&record("a", "Gres=gpu:1 State=MIXED"), "use `scontrol --details show nodes`"));
+}
+
+#[test]
+fn unequal_nodes_in_one_group_are_named_as_such() {
+    let group = json!({"nodes": {"nodes": ["a", "b"]}, "node": {"state": ["IDLE"]},
+                       "cpus": {"minimum": 4}, "memory": {"minimum": 100, "maximum": 900},
+                       "resource_spec": {"memory": 10}, "partition": {"name": "p"}});
+    for text in [json!({"sinfo": [group]}).to_string(), "a,b 4 90+ idle p".to_owned()] {
+        assert_eq!(sizes(&text), "a 90 4, b 90 4");
+        assert!(warns(&text, "each counts as the smallest: a, b; use `scontrol show nodes`"));
+    }
+    let node = json!({"name": "a", "cpus": 4, "real_memory": 100, "state": ["IDLE"],
+                      "resource_spec": {"cpus": "", "memory": 10}});
+    assert_eq!(sizes(&json!({"nodes": [node]}).to_string()), "a 90 4");
+}
+
+#[test]
+fn a_record_is_found_however_it_is_indented() {
+    for between in ["  ", "   Reason=old\n\t", "   Reason=old\n\n    "] {
+        let text = [record("a", ""), record("b", "")].join(between);
+        assert_eq!(sizes(&format!("{text}{}", record("c", ""))), "a 1000 4, b 1000 4, c 1000 4");
+    }
+}
+
+#[test]
+fn like_nodes_have_one_instance_type() {
+    let rests = ["", "RealMemory=1010 AllocMem=5", "AvailableFeatures=new", "Gres=gpu:1"];
+    let text: String = ["a", "b", "c", "d"].iter().zip(rests).map(|(a, b)| record(a, b)).collect();
+    let (cluster, _) = cluster(&text).unwrap();
+    let types = cluster.nodes().iter().map(|node| &node.labels["node.kubernetes.io/instance-type"]);
+    assert_eq!(Vec::from_iter(types), ["4c-1g", "4c-1g", "4c-1g-new", "4c-1g-gpux1"]);
 }

@@ -169,3 +169,13 @@ fn a_block_is_one_job_that_stops_at_its_first_failure() {
     let exit = run.run_job(101);
     assert_eq!((exit.status.code(), &*exit.stdout), (Some(7), &b"a\n"[..]));
 }
+
+#[test]
+fn resources_become_gres_and_tmp() {
+    let resources = json!({"nvidia.com/gpu": 2, "nvidia.com/gpu:a100": 2, "fpga": 0.5,
+                           "ephemeral-storage": (1 << 20) + 1});
+    let flow = json!({"tasks": [{"id": "a", "resources": resources}]});
+    let nodes = "NODELIST CPUS MEMORY GRES TMP_DISK\nn 1 999 gpu:a100:2,fpga:1 9";
+    let run = Submitted::new(&flow, nodes, Model::Task, &[]);
+    run.assert_options(101, &["--gres=fpga:1,gpu:a100:2", "--tmp=2M"]);
+}
