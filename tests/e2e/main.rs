@@ -2,6 +2,7 @@
 
 mod calls;
 mod commands;
+mod connections;
 mod durability;
 mod extender;
 mod http;

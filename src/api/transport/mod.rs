@@ -1,30 +1,47 @@
 //! Sockets, TLS and connections, the same for both ports.
 
+mod calls;
+mod connections;
 mod listener;
 mod tls;
 
+pub use connections::{ConnectionLimits, SPARE_CONNECTIONS};
 pub use listener::{Address, Listener};
 pub use tls::{Tls, TlsFiles};
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::http::HeaderMap;
+use axum::middleware::from_fn;
 use axum::{Extension, Router};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use tokio::sync::Semaphore;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tonic::Status;
+use tower::Layer;
 
+use super::refusal::Refusal;
+use connections::{Connection, Connections};
 use listener::Socket;
 
-/// Further connections wait in the kernel's queue.
-const CONNECTIONS: usize = 4096;
 const HANDSHAKE: Duration = Duration::from_secs(10);
+/// The first byte that a TLS client sends.
+const TLS_HANDSHAKE_RECORD: u8 = 22;
 /// Finds watchers that vanished without closing their connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// An idle connection is asked to close, and is cut after this many idle times. Until then a slow
+/// client can go on reading its last answer.
+const IDLE_TIMES_UNTIL_CUT: u32 = 5;
+
+type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 /// What is known of the other end of a connection.
 #[derive(Debug, Clone, Copy)]
@@ -33,16 +50,25 @@ pub struct Peer {
     pub has_certificate: bool,
 }
 
+/// What all connections of a port share.
+#[derive(Clone)]
+struct Port {
+    router: Router,
+    tls: Option<Arc<Tls>>,
+    shutdown: CancellationToken,
+}
+
 /// Serves until `shutdown`, and then until the calls under way are answered.
 pub async fn serve(
     listener: Listener,
     router: Router,
     tls: Option<Arc<Tls>>,
+    limits: ConnectionLimits,
     shutdown: CancellationToken,
 ) {
-    let (connections, places) = (TaskTracker::new(), Arc::new(Semaphore::new(CONNECTIONS)));
-    let next = || async { (places.clone().acquire_owned().await, listener.accept().await) };
-    while let Some((place, accepted)) = shutdown.run_until_cancelled(next()).await {
+    let port = Port { router: router.layer(from_fn(calls::follow)), tls, shutdown };
+    let (tasks, connections) = (TaskTracker::new(), Connections::new(limits));
+    while let Some(accepted) = port.shutdown.run_until_cancelled(listener.accept()).await {
         let (socket, is_local) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -51,34 +77,73 @@ pub async fn serve(
                 continue;
             }
         };
-        let (router, tls, shutdown) = (router.clone(), tls.clone(), shutdown.clone());
-        connections.spawn(async move {
-            let _place = place;
-            if let Err(error) = converse(socket, is_local, router, tls, shutdown).await {
+        let (port, connection) = (port.clone(), connections.admit().await);
+        tasks.spawn(async move {
+            let conversation = port.greet(socket, is_local, &connection);
+            if let Some(Err(error)) = connection.eviction.run_until_cancelled(conversation).await {
                 tracing::debug!(%error, "a connection failed");
             }
+            connection.close();
         });
     }
     drop(listener);
-    connections.close();
-    connections.wait().await;
+    tasks.close();
+    tasks.wait().await;
+}
+
+impl Port {
+    async fn greet(self, socket: Socket, is_local: bool, connection: &Arc<Connection>) -> Outcome {
+        let mut peer = Peer { is_local, has_certificate: false };
+        let (socket, router) = match &self.tls {
+            None => (Either::Left(Either::Left(socket)), self.router),
+            Some(tls) => match timeout(HANDSHAKE, handshake(socket, tls)).await?? {
+                Either::Left(plain) => (Either::Left(Either::Right(plain)), demand_tls()),
+                Either::Right(secured) => {
+                    peer.has_certificate = secured.get_ref().1.peer_certificates().is_some();
+                    (Either::Right(secured), self.router)
+                }
+            },
+        };
+        converse(socket, router, peer, connection, &self.shutdown).await
+    }
+}
+
+/// Gives the socket back as it is if the client does not speak TLS.
+async fn handshake(
+    socket: Socket,
+    tls: &Tls,
+) -> io::Result<Either<BufReader<Socket>, TlsStream<BufReader<Socket>>>> {
+    let mut socket = BufReader::with_capacity(1, socket);
+    if socket.fill_buf().await? != [TLS_HANDSHAKE_RECORD] {
+        return Ok(Either::Left(socket));
+    }
+    match tls.acceptor().accept(socket).into_fallible().await {
+        Ok(secured) => Ok(Either::Right(secured)),
+        Err((error, mut socket)) => {
+            // Closing with unread bytes resets the connection, and the client would miss the alert.
+            let _ = socket.shutdown().await;
+            let _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
+            Err(error)
+        }
+    }
+}
+
+/// Tells a client without TLS what is wrong, in words that it can read.
+fn demand_tls() -> Router {
+    Router::new().fallback(async |headers: HeaderMap| {
+        let cause = "this port demands TLS; use an https:// address, or give --server-ca";
+        Refusal(Status::permission_denied(cause)).answer(&headers)
+    })
 }
 
 async fn converse(
-    socket: Socket,
-    is_local: bool,
+    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     router: Router,
-    tls: Option<Arc<Tls>>,
-    shutdown: CancellationToken,
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let (has_certificate, socket) = match tls {
-        None => (false, Either::Left(socket)),
-        Some(tls) => {
-            let secured = tokio::time::timeout(HANDSHAKE, tls.acceptor().accept(socket)).await??;
-            (secured.get_ref().1.peer_certificates().is_some(), Either::Right(secured))
-        }
-    };
-    let service = tower::Layer::layer(&Extension(Peer { is_local, has_certificate }), router);
+    peer: Peer,
+    connection: &Arc<Connection>,
+    shutdown: &CancellationToken,
+) -> Outcome {
+    let service = Extension(connection.clone()).layer(Extension(peer).layer(router));
     let mut builder = Builder::new(TokioExecutor::new());
     // With a timer, a client that stalls in its headers is dropped.
     builder.http1().timer(TokioTimer::new());
@@ -87,12 +152,18 @@ async fn converse(
         .timer(TokioTimer::new())
         .keep_alive_interval(KEEP_ALIVE)
         .max_concurrent_streams(2048);
-    let mut connection = std::pin::pin!(
+    let mut conversation = std::pin::pin!(
         builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(service))
     );
-    if let Some(outcome) = shutdown.run_until_cancelled(connection.as_mut()).await {
-        return outcome;
+    let idle = connection.limits().idle;
+    tokio::select! {
+        outcome = conversation.as_mut() => return outcome,
+        () = shutdown.cancelled() => {}
+        () = connection.idle_for(idle) => tracing::debug!("an idle connection is closed"),
     }
-    connection.as_mut().graceful_shutdown();
-    connection.await
+    conversation.as_mut().graceful_shutdown();
+    tokio::select! {
+        outcome = conversation => outcome,
+        () = connection.idle_for(idle * IDLE_TIMES_UNTIL_CUT) => Err("it did not close".into()),
+    }
 }

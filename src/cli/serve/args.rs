@@ -1,6 +1,7 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::api::transport::{Address, TlsFiles};
+use crate::api::transport::{Address, ConnectionLimits, TlsFiles};
 use crate::api::{self, Limits};
 use crate::cli::inputs::{NodeDefaults, TaskDefaults};
 use crate::formats::{Import, units};
@@ -123,6 +124,12 @@ struct LimitArgs {
     /// Plan calls at once; as many submitted workflows may await their first plan
     #[arg(long, value_name = "N", default_value_t = live().max_unplanned)]
     max_concurrent_plans: usize,
+    /// Connections with a call under way, on each port
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
+    /// Closes a connection that has no call, and ends a request that stalls
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = positive_seconds)]
+    idle_timeout: f64,
 }
 
 impl Args {
@@ -161,6 +168,13 @@ impl Args {
         }
     }
 
+    pub fn connection_limits(&self) -> ConnectionLimits {
+        ConnectionLimits {
+            connections: self.limits.max_connections as usize,
+            idle: Duration::from_secs_f64(self.limits.idle_timeout),
+        }
+    }
+
     pub fn kubernetes(&self) -> kubernetes::Settings {
         let Kubernetes { kubernetes, advisory, argo } = self.kubernetes;
         kubernetes::Settings { watch: kubernetes, advisory, argo, import: self.import() }
@@ -174,6 +188,11 @@ fn live() -> live::Settings {
 fn seconds(text: &str) -> Result<f64, String> {
     let seconds = units::seconds(text).map_err(|error| error.to_string())?;
     if seconds <= 1e9 { Ok(seconds) } else { Err("it is more than 30 years".to_owned()) }
+}
+
+fn positive_seconds(text: &str) -> Result<f64, String> {
+    let seconds = seconds(text)?;
+    if seconds > 0.0 { Ok(seconds) } else { Err("it must be more than 0".to_owned()) }
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {

@@ -1,6 +1,7 @@
 //! Wires the live scheduler, the ports and the cluster together, and takes them down in order.
 
 mod args;
+mod open_files;
 
 pub use args::Args;
 
@@ -61,6 +62,7 @@ impl Args {
         let http = api::http_router(service, gatekeeper.clone(), adapter.routes, move || {
             adapter.synced.get().is_some()
         });
+        let limits = open_files::fit(self.connection_limits(), 1 + self.http_addr.iter().count());
         let ports = TaskTracker::new();
         for (protocol, address, router) in
             [("gRPC", Some(&self.grpc_addr), grpc), ("HTTP", self.http_addr.as_ref(), http)]
@@ -70,6 +72,7 @@ impl Args {
                     listen(protocol, address).await?,
                     router,
                     tls.clone(),
+                    limits,
                     shutdown.clone(),
                 ));
             }

@@ -1,5 +1,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
 
 use dagstow::proto::scheduler_service_client::SchedulerServiceClient;
 use serde_json::{Value, json};
@@ -12,6 +15,7 @@ pub type Client = SchedulerServiceClient<Channel>;
 /// `dagstow serve` on ports of the system's choice. It is killed when dropped.
 pub struct Server {
     child: Child,
+    log: Mutex<Receiver<String>>,
     pub grpc: String,
     pub http: String,
 }
@@ -36,8 +40,16 @@ impl Server {
             Some(entry["address"].as_str()?.to_owned())
         });
         let (grpc, http) = (addresses.next().unwrap(), addresses.next().unwrap());
-        std::thread::spawn(|| log.for_each(drop));
-        Self { child, grpc, http }
+        let (sender, receiver) = channel();
+        std::thread::spawn(move || log.for_each(|line| drop(sender.send(line))));
+        Self { child, log: receiver.into(), grpc, http }
+    }
+
+    /// Reads the log up to a line that holds `words`.
+    #[track_caller]
+    pub fn await_log(&self, words: &str) {
+        let log = self.log.lock().unwrap();
+        while !log.recv_timeout(Duration::from_secs(60)).expect(words).contains(words) {}
     }
 
     /// With [`nodes`] and a [`fork`] called `w` that has three children.
