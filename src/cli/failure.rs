@@ -26,7 +26,7 @@ pub enum Failure {
     #[error(transparent)]
     Plan(#[from] PlanError),
     /// The status that the same cause has without a service.
-    #[error("{}", .0.message())]
+    #[error("{}", refusal(.0))]
     Refused(#[from] Status),
     /// Status 1: the command worked, and its answer is no.
     #[error("{0}")]
@@ -41,10 +41,7 @@ pub enum Failure {
 impl Failure {
     /// Keeps the causes, which is where network errors say what happened.
     pub fn runtime(error: impl Error + 'static) -> Self {
-        let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-        let mut messages: Vec<_> = causes.map(ToString::to_string).collect();
-        messages.dedup_by(|cause, effect| effect.contains(&**cause));
-        Self::Runtime(messages.join(": "))
+        Self::Runtime(with_causes(&error))
     }
 
     pub fn report(self) -> ExitCode {
@@ -72,6 +69,25 @@ impl Failure {
             },
             Self::Plan(_) | Self::Negative(_) | Self::Output(_) | Self::Runtime(_) => 1,
         }
+    }
+}
+
+/// An error and its causes in one line, without the wrappers that say nothing.
+pub fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |&error| error.source());
+    let mut messages: Vec<_> = causes.map(ToString::to_string).collect();
+    if error.is::<tonic::transport::Error>() && messages.len() > 1 {
+        messages.retain(|message| message != "transport error");
+    }
+    messages.dedup_by(|cause, effect| effect.contains(&**cause));
+    messages.join(": ")
+}
+
+/// A status has a source only if it comes from the connection, and not from the service.
+fn refusal(status: &Status) -> String {
+    match status.source() {
+        Some(cause) => format!("the connection to the service failed: {}", with_causes(cause)),
+        None => status.message().to_owned(),
     }
 }
 

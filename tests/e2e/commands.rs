@@ -46,3 +46,13 @@ fn a_unix_socket_serves_and_is_taken_over_after_a_crash() {
     }
     dagstow(&format!("status --server {address}")).run().fails(1, "cannot reach");
 }
+
+#[test]
+fn removing_a_node_that_does_not_exist_says_so() {
+    let server = Server::with_workflow("");
+    let said = server.cli("nodes --remove nosuch").run().stderr;
+    assert!(said.contains("there is no node \"nosuch\"") && !said.contains("updated"), "{said}");
+    let said = server.cli("nodes --remove nosuch --remove slow").run().stderr;
+    assert!(said.contains("\"nosuch\"") && !said.contains("\"slow\""), "{said}");
+    assert!(!server.cli("nodes").run().ok().contains("slow"));
+}

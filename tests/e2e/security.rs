@@ -112,3 +112,26 @@ fn mutual_tls_admits_only_certificates_of_its_authority() {
     }
     assert_eq!(server.cli("nodes").run().status, 1);
 }
+
+#[test]
+fn a_client_that_is_turned_away_learns_why() {
+    let folder = tempfile::tempdir().unwrap();
+    ["server", "friend", "stranger"].into_iter().for_each(|name| issue(folder.path(), name));
+    let flags = "--tls-cert server.pem --tls-key server.key --tls-client-ca friend-ca.pem";
+    let (secure, plain) =
+        (Server::launch(Server::command(flags).current_dir(&folder)), Server::start(""));
+    let stranger = "--server-ca server-ca.pem --client-cert stranger.pem --client-key stranger.key";
+    for (server, flags, cause) in [
+        (&secure, "", "this port demands TLS"),
+        (&secure, "--server-ca server-ca.pem", "give --client-cert and --client-key"),
+        (&secure, stranger, "accept the certificate of --client-cert"),
+        (&secure, "--server-ca friend-ca.pem", "--server-ca must be the authority"),
+        (&plain, "--server-ca server-ca.pem", "does not seem to use TLS"),
+    ] {
+        let ran = server.cli(&format!("nodes {flags}")).current_dir(&folder).run();
+        ran.fails(1, cause);
+        assert!(!ran.stderr.contains("transport error"), "{ran:?}");
+    }
+    let (status, text) = secure.get("/metrics");
+    assert!(status == 403 && text.contains("this port demands TLS"), "{text}");
+}

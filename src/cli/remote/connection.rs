@@ -1,5 +1,6 @@
 //! The way to a running service.
 
+use std::error::Error;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,8 +9,11 @@ use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::api;
+use crate::cli::failure::with_causes;
 use crate::cli::{Failure, inputs};
 use crate::proto::scheduler_service_client::SchedulerServiceClient;
 
@@ -38,17 +42,47 @@ pub struct ConnectionArgs {
 impl ConnectionArgs {
     pub async fn connect(&self) -> Result<Client, Failure> {
         let bearer = self.bearer()?;
-        let channel = self.endpoint()?.connect().await.map_err(|error| {
-            Failure::Runtime(format!("cannot reach {}: {}", self.server, Failure::runtime(error)))
-        })?;
+        let channel = self.endpoint()?.connect().await.map_err(|error| self.unreachable(&error))?;
+        if self.is_secure() {
+            // In TLS 1.3, a client learns only from its first call that it was turned away.
+            let probe =
+                HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await;
+            if let Some(cause) = probe.as_ref().err().and_then(Error::source) {
+                return Err(self.turned_away(&with_causes(cause)));
+            }
+        }
         Ok(SchedulerServiceClient::with_interceptor(channel, bearer)
             .max_decoding_message_size(usize::MAX))
     }
 
+    fn unreachable(&self, error: &tonic::transport::Error) -> Failure {
+        let cause = with_causes(error);
+        let advice = if cause.contains("received fatal alert") {
+            return self.turned_away(&cause);
+        } else if cause.contains("received corrupt message") {
+            "; it does not seem to use TLS"
+        } else if cause.contains("invalid peer certificate") {
+            "; --server-ca must be the authority of its certificate, and --server a name in it"
+        } else {
+            ""
+        };
+        Failure::Runtime(format!("cannot reach {}: {cause}{advice}", self.server))
+    }
+
+    fn turned_away(&self, cause: &str) -> Failure {
+        let advice = match self.client_cert {
+            Some(_) => "it does not seem to accept the certificate of --client-cert",
+            None => "it seems to demand a certificate, so give --client-cert and --client-key",
+        };
+        Failure::Runtime(format!("{} ended the TLS handshake ({cause}); {advice}", self.server))
+    }
+
+    fn is_secure(&self) -> bool {
+        self.server_ca.is_some() || self.client_cert.is_some() || self.server.starts_with("https:")
+    }
+
     fn endpoint(&self) -> Result<Endpoint, Failure> {
-        let is_secure = self.server_ca.is_some()
-            || self.client_cert.is_some()
-            || self.server.starts_with("https:");
+        let is_secure = self.is_secure();
         let address = match self.server.rsplit("://").next() {
             Some(host) if !self.server.starts_with("unix:") => {
                 format!("{}://{host}", if is_secure { "https" } else { "http" })

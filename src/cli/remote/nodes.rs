@@ -1,6 +1,7 @@
+use std::collections::HashSet;
 use std::path::PathBuf;
 
-use super::{Call, show};
+use super::{Call, Client, show};
 use crate::cli::inputs::{self, NodeDefaults};
 use crate::cli::{Failure, warn};
 use crate::formats::output::text::columns;
@@ -46,11 +47,28 @@ impl Args {
                 request.bandwidth_bytes_per_second.or(self.defaults.default_bandwidth);
             warn(&warnings);
         }
+        let mut client = self.call.connect().await?;
+        let unknown = unknown_nodes(&mut client, &self.remove).await?;
+        let changes_something = self.apply.is_some() || unknown.len() < self.remove.len();
         (request.remove, request.resync) = (self.remove, self.resync);
-        let answer = self.call.connect().await?.update_nodes(request).await?;
-        tracing::info!("the nodes are updated; {} plans changed", answer.get_ref().revisions.len());
+        let answer = client.update_nodes(request).await?;
+        // Only a warning, so that the command can be repeated.
+        unknown.iter().for_each(|name| tracing::warn!("there is no node {name:?} to remove"));
+        if changes_something {
+            let plans = answer.get_ref().revisions.len();
+            tracing::info!("the nodes are updated; {plans} plans changed");
+        }
         self.call.show(answer.get_ref(), |answer, out| show::revisions(&answer.revisions, out))
     }
+}
+
+async fn unknown_nodes(client: &mut Client, names: &[String]) -> Result<Vec<String>, Failure> {
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    let nodes = client.list_nodes(ListNodesRequest {}).await?.into_inner().nodes;
+    let known: HashSet<_> = nodes.into_iter().filter_map(|one| Some(one.node?.name)).collect();
+    Ok(names.iter().filter(|&name| !known.contains(name)).cloned().collect())
 }
 
 fn row(status: &NodeStatus) -> [String; 7] {
