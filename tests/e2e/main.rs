@@ -11,3 +11,4 @@ mod revocation;
 mod security;
 mod settings;
 mod support;
+mod upgrade;
