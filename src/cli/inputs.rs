@@ -56,27 +56,36 @@ pub struct WorkflowArgs {
     /// A Nextflow trace or a finished Argo Workflow, for runtimes and memory; repeatable
     #[arg(long, value_name = "FILE")]
     history: Vec<PathBuf>,
-    /// A file with templates that an Argo Workflow refers to; repeatable
-    #[arg(long, value_name = "FILE")]
+    /// A file or folder with templates that an Argo Workflow refers to; repeatable
+    #[arg(long, value_name = "PATH")]
     templates: Vec<PathBuf>,
     /// A parameter of an Argo Workflow; repeatable
     #[arg(long, short, value_name = "NAME=VALUE", value_parser = pair)]
     parameter: Vec<(String, String)>,
+    /// How many items an Argo loop will have, where only the run tells; repeatable
+    #[arg(long, value_name = "TASK=COUNT", value_parser = loop_length)]
+    items: Vec<(String, usize)>,
     #[command(flatten)]
     defaults: TaskDefaults,
 }
 
 impl WorkflowArgs {
+    /// For a live run.
     pub fn read(&self) -> Result<Imported, Failure> {
+        self.read_with(Import::default())
+    }
+
+    fn read_with(&self, base: Import) -> Result<Imported, Failure> {
         let load_all =
             |paths: &[PathBuf]| paths.iter().map(|path| load(path)).collect::<Result<_, _>>();
         let import = Import {
             defaults: self.defaults.apply(Defaults::default()),
             storage: self.storage.map(Into::into),
             history: load_all(&self.history)?,
-            templates: load_all(&self.templates)?,
+            templates: load_all(&super::folder::open_folders(&self.templates)?)?,
             parameters: self.parameter.iter().cloned().collect(),
-            ..Import::default()
+            loop_lengths: self.items.iter().cloned().collect(),
+            ..base
         };
         Ok(formats::read_workflow(&load(&self.workflow)?, &import)?)
     }
@@ -137,13 +146,19 @@ pub struct ProblemArgs {
 impl ProblemArgs {
     /// Prints the warnings about both files, and keeps them with the workflow.
     pub fn read(&self) -> Result<(Imported, Cluster), Failure> {
-        let mut input = self.workflow.read()?;
+        let mut input =
+            self.workflow.read_with(Import { parallelism_as_edges: true, ..Import::default() })?;
         let cluster = formats::read_cluster(
             &load(&self.cluster)?,
             &self.nodes.import(),
             &mut input.warnings,
         )?;
         let cluster = formats::slurm::allocation::adapt(&mut input, cluster)?;
+        if let Some(manifest) = &input.argo {
+            manifest
+                .keep_volumes_together(&mut input.workflow, &cluster)
+                .map_err(FormatError::from)?;
+        }
         super::warn(&input.warnings);
         Ok((input, cluster))
     }
@@ -169,6 +184,11 @@ impl From<StorageArg> for Storage {
 fn pair(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("it has no `=`")?;
     Ok((key.to_owned(), value.to_owned()))
+}
+
+fn loop_length(text: &str) -> Result<(String, usize), &'static str> {
+    let (task, count) = pair(text)?;
+    Ok((task, count.parse().map_err(|_| "the count must be a whole number")?))
 }
 
 fn speed(text: &str) -> Result<(String, f64), &'static str> {

@@ -3,6 +3,7 @@
 mod check;
 mod explain;
 mod failure;
+mod folder;
 mod generate;
 mod inputs;
 mod logging;

@@ -1,10 +1,11 @@
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::inputs::ProblemArgs;
 use super::{Failure, print, warn};
+use crate::formats::argo::{self, PinTo};
 use crate::formats::output::{Output, Planned};
 use crate::formats::{FormatError, units};
 use crate::model::{Cluster, Plan, Workflow};
@@ -22,25 +23,53 @@ pub struct Args {
     /// Give every placement in JSON a Kubernetes node affinity
     #[arg(long)]
     node_affinities: bool,
+    /// What `--output argo` pins each pod to
+    #[arg(long, value_enum, default_value_t = Pin::Node)]
+    pin: Pin,
+    /// The label in which the nodes of one class agree
+    #[arg(long, value_name = "KEY", default_value = "node.kubernetes.io/instance-type")]
+    class_label: String,
     #[command(flatten)]
     planning: PlanningArgs,
     #[command(flatten)]
     problem: ProblemArgs,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Pin {
+    /// Its planned node
+    Node,
+    /// Any node of that node's class, for nodes that come and go
+    Class,
+}
+
 impl Args {
     pub fn run(self) -> Result<(), Failure> {
         let started = Instant::now();
+        if self.pin == Pin::Class && self.output != Output::Argo {
+            return Err(Failure::Usage("--pin class needs --output argo".to_owned()));
+        }
         let (input, cluster) = self.problem.read()?;
         let mut plan = self.planning.plan(&input.workflow, &cluster, started)?;
         plan.warnings.splice(..0, input.warnings.iter().cloned());
+        if let Some(manifest) = &input.argo {
+            manifest.add_parallelism_waits(&mut plan.mapping);
+        }
         let planned = Planned {
             input: &input,
             cluster: &cluster,
             plan: &plan,
             node_affinities: self.node_affinities,
         };
-        warn(&print(|out| planned.write(self.output, out))?);
+        let warnings = match self.pin {
+            Pin::Node => print(|out| planned.write(self.output, out))?,
+            Pin::Class => {
+                let (yaml, warnings) = argo::write(&planned, PinTo::Class(&self.class_label))?;
+                print(|out| out.write_all(yaml.as_bytes()))?;
+                warnings
+            }
+        };
+        warn(&warnings);
         Ok(())
     }
 }

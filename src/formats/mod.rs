@@ -42,6 +42,10 @@ pub struct Import {
     pub templates: Vec<Source>,
     /// Values for the parameters of an Argo Workflow.
     pub parameters: BTreeMap<String, String>,
+    /// How many items to expect of the Argo loops that only the run expands, by task.
+    pub loop_lengths: BTreeMap<String, usize>,
+    /// Whether Argo's `parallelism` adds edges. A live run would take them for dependencies.
+    pub parallelism_as_edges: bool,
     /// Node speeds by Kubernetes instance type, or by Slurm feature, partition or node name.
     pub speeds: BTreeMap<String, f64>,
 }

@@ -1,85 +1,77 @@
 //! Calls the entrypoint as Argo's controller would, as far as that can be done before the run.
 
-use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::call::{Body, Call, Group, Runs};
+use super::budget::Budget;
+use super::call::{Body, Call, Group, LINKS, Link, Pin, Runs, TOO_MANY_LINKS};
 use super::history::History;
 use super::items::{self, CALLS, TOO_MANY_CALLS};
 use super::json::{is_set, text};
+use super::lengths::Lengths;
 use super::library::Library;
 use super::names::{is_copy_of, task_id};
+use super::notes::Notes;
 use super::objects::Objects;
 use super::pod::Refusal;
 use super::pod_cache::PodCache;
-use super::scope::{Scope, is_all_known, is_known};
+use super::scope::{Scope, UNKNOWN, is_all_known, is_known};
+use super::tasks::Tasks;
 use super::template::{Graph, Kind, Member, Origin, Template};
-use super::{parameters, when};
-use crate::formats::FormatError;
-use crate::formats::output::text::some_of;
+use super::{parameters, retries};
+use crate::formats::{FormatError, Import};
 use crate::proto;
 
 /// Argo's own limit.
 const DEPTH: usize = 100;
-/// Counts the order that passes through unplanned parts too.
-const EDGES: usize = 4_000_000;
-/// How many names a warning lists.
-const NAMES: usize = 20;
+const LOCKED: &str =
+    "the plan does not know who holds a semaphore or mutex, so these can start later than planned";
+const ESTIMATED: &str = "the items of their loop are only known at run time";
 
 pub struct Expansion {
     pub entrypoint: Call,
-    pub tasks: Vec<proto::Task>,
-    pub edges: Vec<proto::Edge>,
-    /// Names by the reason why they are left to the cluster.
-    left: BTreeMap<String, Vec<String>>,
+    pub tasks: Tasks,
+    pub links: Vec<Link>,
 }
 
 impl Expansion {
-    pub fn of(objects: &Objects, library: Library, history: &History) -> Result<Self, FormatError> {
-        let (spec, filled) = (&objects.spec, Cell::new(0));
-        let globals = parameters::globals(objects, &filled)?;
+    pub fn of(
+        objects: &Objects,
+        import: &Import,
+        history: &History,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self, FormatError> {
+        let (spec, budget) = (&objects.spec, Budget::new());
+        let globals = parameters::globals(objects, &budget)?;
         let mut expander = Expander {
             spec,
-            library,
+            library: Library::new(objects, &budget)?,
             history,
+            lengths: Lengths::new(&import.loop_lengths, objects.workflow(), history),
             globals: &globals,
             stack: Vec::new(),
+            estimates: 0,
             pods: PodCache::default(),
-            tasks: Vec::new(),
+            tasks: Tasks::new(&import.defaults),
             links: Vec::new(),
-            left: BTreeMap::new(),
+            notes: Notes::default(),
             calls: 0,
             edges: 0,
         };
         if !is_set(&spec["entrypoint"]) {
             return Err(FormatError::field("the workflow", "it has no entrypoint"));
         }
+        if is_set(&spec["synchronization"]) {
+            expander.notes.add(LOCKED, "");
+        }
         let caller =
             serde_json::json!({"template": spec["entrypoint"], "arguments": spec["arguments"]});
         let (entrypoint, _) = expander.call(&caller, None, &globals, "", &[])?;
         expander.leave_hooks(spec, "")?;
-        let Expander { tasks, links, left, .. } = expander;
-        let edge = |(from, to): (usize, usize)| {
-            let ((from, bytes), (to, _)) = (&tasks[from], &tasks[to]);
-            proto::Edge { from: from.id.clone(), to: to.id.clone(), bytes: *bytes as i64 }
-        };
-        let edges = links.into_iter().map(edge).collect();
-        Ok(Self {
-            entrypoint,
-            tasks: tasks.into_iter().map(|(task, _)| task).collect(),
-            edges,
-            left,
-        })
-    }
-
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.left.iter().map(|(reason, names)| {
-            let names = some_of(names.iter().map(String::as_str), NAMES, ", ");
-            format!("left to the cluster, because {reason}: {names}")
-        })
+        let Expander { tasks, links, notes, lengths, .. } = expander;
+        warnings.extend(notes.warnings().chain(lengths.warnings()));
+        Ok(Self { entrypoint, tasks, links })
     }
 }
 
@@ -90,14 +82,16 @@ struct Expander<'a> {
     spec: &'a Value,
     library: Library<'a>,
     history: &'a History,
+    lengths: Lengths<'a>,
     globals: &'a Scope<'a>,
     /// The groups around the current call, outermost first.
     stack: Vec<Arc<Template>>,
+    /// How many of the loops around it have an estimated length.
+    estimates: usize,
     pods: PodCache,
-    /// Each with the size of its output.
-    tasks: Vec<(proto::Task, u64)>,
-    links: Vec<(usize, usize)>,
-    left: BTreeMap<String, Vec<String>>,
+    tasks: Tasks,
+    links: Vec<Link>,
+    notes: Notes,
     calls: usize,
     edges: usize,
 }
@@ -113,14 +107,23 @@ impl Expander<'_> {
         path: &str,
         after: &[usize],
     ) -> Result<(Call, Exits), FormatError> {
+        scope.spend(path.len())?;
         let start = self.tasks.len();
-        let (body, exits) = if when::is_false(&scope.fill(&text(&caller["when"]))?) {
+        let (body, exits) = if scope.rules_out(&caller["when"])? {
             (Body::Skipped, Exits::new())
         } else if let Some(template) = self.template(caller, inline, scope, path)? {
             let inputs = parameters::inputs(&template, caller, scope, self.globals)?;
             let outer = if template.origin == Origin::Inline { scope } else { self.globals };
             let mut inner = outer.inner();
             inputs.into_iter().for_each(|(tag, value)| inner.set(tag, value));
+            if is_set(&template.effective["synchronization"]) {
+                self.notes.add(LOCKED, path);
+            }
+            if matches!(template.kind, Kind::Group(_))
+                && retries::strategy(&template, self.spec).is_some()
+            {
+                retries::bind(0, &mut inner);
+            }
             match &template.kind {
                 Kind::Pod => self.pod(&template, &inner, path, after)?,
                 Kind::Podless => (Body::Unplanned, Exits::new()),
@@ -174,14 +177,15 @@ impl Expander<'_> {
         path: &str,
         after: &[usize],
     ) -> Result<(Body, Exits), FormatError> {
-        let pod = match self.pods.get(template, self.stack.last(), self.spec, scope)? {
-            Ok(pod) => pod,
+        let attempts = match self.pods.get(template, self.stack.last(), self.spec, scope)? {
+            Ok(attempts) => attempts,
             Err(Refusal::Invalid(problem)) => return Err(blame(path, problem)),
             Err(Refusal::Left(reason)) => {
                 self.leave(reason, path);
                 return Ok((Body::Unplanned, Exits::new()));
             }
         };
+        let pod = Arc::clone(&attempts.first);
         let work = pod.task.work.or_else(|| self.history.seconds(path, &template.name));
         let task = self.tasks.len();
         let mut message = proto::Task { id: task_id(path), work, ..pod.task.clone() };
@@ -189,7 +193,9 @@ impl Expander<'_> {
             scope.spend(template.task_kind.len())?;
             message.kind.clone_from(&template.task_kind);
         }
-        self.tasks.push((message, pod.output_bytes));
+        let pin = attempts.pin(template, &self.stack, self.spec);
+        let pin = if self.estimates > 0 { Pin::Impossible(ESTIMATED) } else { pin };
+        self.tasks.add(message, attempts, pin)?;
         self.count_edges(after.len())?;
         self.links.extend(after.iter().map(|&parent| (parent, task)));
         Ok((Body::Pod(Arc::clone(template), pod), vec![task]))
@@ -212,7 +218,7 @@ impl Expander<'_> {
             self.leave("the target is only known at run time", path);
             return Ok((Body::Unplanned, Exits::new()));
         }
-        let targets = targets(graph, &target).map_err(|problem| blame(path, problem))?;
+        let targets = graph.targets(&target).map_err(|problem| blame(path, problem))?;
         self.count_edges(graph.members.iter().map(|member| member.parents.len()).sum())?;
         let (start, is_run) = (self.tasks.len(), graph.leading_to(&targets));
         let mut runs: Vec<_> = graph.members.iter().map(|_| Runs::default()).collect();
@@ -247,13 +253,25 @@ impl Expander<'_> {
         self.leave_hooks(caller, path)?;
         if !member.is_loop() {
             let (call, exits) = self.call(caller, inline, scope, path, after)?;
-            return Ok((Runs { items: Vec::new(), calls: vec![call] }, exits));
+            return Ok((Runs { calls: vec![call], ..Runs::default() }, exits));
         }
-        let Some(items) = items::of(caller, scope, &owner(path))? else {
-            self.leave("the items are only known at run time", path);
+        if scope.rules_out(&caller["when"])? {
+            return Ok(Default::default());
+        }
+        let known = items::of(caller, scope, &owner(path))?;
+        let around = self.stack.last().map_or(&Value::Null, |group| &group.written);
+        let length = match &known {
+            Some(items) => Some(items.len()),
+            None => self.lengths.of(path, &member.name, around, scope)?,
+        };
+        let Some(length) = length else {
+            self.leave("the items are only known at run time (--items, --history)", path);
             return Ok(Default::default());
         };
-        self.count_calls(items.len())?;
+        self.count_calls(length)?;
+        let is_estimate = known.is_none();
+        let items = known.unwrap_or_else(|| vec![UNKNOWN.into(); length]);
+        self.estimates += usize::from(is_estimate);
         let (mut calls, mut exits) = (Vec::new(), Exits::new());
         for (index, item) in items.iter().enumerate() {
             let mut scope = scope.inner();
@@ -262,7 +280,8 @@ impl Expander<'_> {
             calls.push(call);
             exits.extend(own);
         }
-        Ok((Runs { items, calls }, exits))
+        self.estimates -= usize::from(is_estimate);
+        Ok((Runs { items, calls, is_estimate }, exits))
     }
 
     fn union<'t>(
@@ -285,47 +304,25 @@ impl Expander<'_> {
         for name in handler.into_iter().chain(hooks.map(|hook| format!("hooks.{hook}"))) {
             self.count_calls(1)?;
             let path = format!("{path}.{}", self.globals.fill(&name)?);
-            self.leave("exit handlers and hooks run outside the graph", &path);
+            self.notes.leave("exit handlers and hooks run outside the graph", &path);
         }
         Ok(())
     }
 
     fn leave(&mut self, reason: &str, path: &str) {
-        let names = self.left.entry(reason.to_owned()).or_default();
-        // Past those that are shown, only the count matters.
-        names.push(if names.len() < NAMES {
-            format!("{:?}", task_id(path))
-        } else {
-            String::new()
-        });
+        self.tasks.has_gaps = true;
+        self.notes.leave(reason, path);
     }
 
     fn count_calls(&mut self, calls: usize) -> Result<(), FormatError> {
-        self.calls += calls;
+        self.calls = self.calls.saturating_add(calls);
         if self.calls > CALLS { Err(TOO_MANY_CALLS) } else { Ok(()) }
     }
 
     fn count_edges(&mut self, edges: usize) -> Result<(), FormatError> {
         self.edges += edges;
-        if self.edges > EDGES {
-            return Err(FormatError::TooLarge { what: "a workflow", limit: "4,000,000 links" });
-        }
-        Ok(())
+        if self.edges > LINKS { Err(TOO_MANY_LINKS) } else { Ok(()) }
     }
-}
-
-fn targets(graph: &Graph, target: &str) -> Result<Vec<usize>, String> {
-    if target.trim().is_empty() {
-        return Ok(graph.leaves());
-    }
-    let find = |name| {
-        graph
-            .positions
-            .get(name)
-            .copied()
-            .ok_or_else(|| format!("the target {name:?} is not in its dag"))
-    };
-    target.split_whitespace().map(find).collect()
 }
 
 fn owner(path: &str) -> String {

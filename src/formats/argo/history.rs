@@ -1,4 +1,4 @@
-//! Runtimes from the status of finished workflows.
+//! Runtimes and the lengths of loops, from the status of finished workflows.
 //!
 //! It says nothing of memory: `resourcesDuration` is requests times seconds, not measured use.
 
@@ -11,9 +11,11 @@ use flate2::read::GzDecoder;
 use k8s_openapi::jiff::Timestamp;
 use serde_json::Value;
 
+use super::budget::weight_of_json;
 use super::json::{is_set, text};
-use super::names::{indexed_id, path_in};
+use super::names::{indexed_id, path_in, without_indexes};
 use super::objects::read_file;
+use super::yaml::TREE_BYTES;
 use crate::formats::{FormatError, Source};
 
 const UNPACKED_BYTES: u64 = 128 << 20;
@@ -23,6 +25,8 @@ const UNPACKED_BYTES: u64 = 128 << 20;
 pub struct History {
     by_task: HashMap<String, f64>,
     by_template: HashMap<String, f64>,
+    /// The most items of each loop, by its id both with and without indexes.
+    loop_lengths: HashMap<String, usize>,
 }
 
 impl History {
@@ -48,17 +52,33 @@ impl History {
         self.by_task.get(&indexed_id(path)).or_else(|| self.by_template.get(template)).copied()
     }
 
+    /// `id` is the loop's indexed id.
+    pub fn loop_length(&self, id: &str) -> Option<usize> {
+        self.loop_lengths.get(id).or_else(|| self.loop_lengths.get(&without_indexes(id))).copied()
+    }
+
+    fn count_item(&mut self, id: &str) -> Option<()> {
+        let (name, index) = id.strip_suffix(')')?.rsplit_once('(')?;
+        let length = index.parse::<usize>().ok()?.checked_add(1)?;
+        for key in [name.to_owned(), without_indexes(name)] {
+            let known = self.loop_lengths.entry(key).or_default();
+            *known = length.max(*known);
+        }
+        Some(())
+    }
+
     /// Returns how many pods told their runtime.
     fn add(&mut self, mut workflow: Value) -> Result<usize, String> {
         let nodes = nodes(&mut workflow)?;
         let name = text(&workflow["metadata"]["name"]);
         let mut pods = 0;
         for node in nodes.as_object().into_iter().flat_map(|nodes| nodes.values()) {
+            let task = path_in(&name, &text(&node["name"])).map(indexed_id);
+            task.as_deref().and_then(|id| self.count_item(id));
             if node["type"] != "Pod" || node["phase"] != "Succeeded" {
                 continue;
             }
             let seconds = runtime(node)?;
-            let task = path_in(&name, &text(&node["name"])).map(indexed_id);
             let template = [&node["templateRef"]["template"], &node["templateName"]];
             let template =
                 template.into_iter().find(|name| is_set(name)).map(|name| text(name).into());
@@ -98,7 +118,8 @@ fn nodes(workflow: &mut Value) -> Result<Value, String> {
     let unpack = || {
         let (packed, mut json) = (BASE64_STANDARD.decode(packed).ok()?, Vec::new());
         GzDecoder::new(packed.as_slice()).take(UNPACKED_BYTES).read_to_end(&mut json).ok()?;
-        serde_json::from_slice(&json).ok()
+        (weight_of_json(&json) <= TREE_BYTES).then(|| serde_json::from_slice(&json).ok())?
     };
-    unpack().ok_or_else(|| format!("compressedNodes is not gzip of at most 128 MiB; {ADVICE}"))
+    unpack()
+        .ok_or_else(|| format!("compressedNodes is not gzip of JSON, or is too large; {ADVICE}"))
 }

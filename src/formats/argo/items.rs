@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use super::budget::{weight, weight_of_json};
 use super::json::{checked_list, is_set, text};
 use super::names::{LABELLED_BYTES, users_label};
 use super::scope::{Scope, UNKNOWN, is_all_known, is_known};
@@ -19,10 +20,12 @@ const FORMAT_BYTES: usize = 256;
 pub fn of(member: &Value, scope: &Scope, owner: &str) -> Result<Option<Vec<Value>>, FormatError> {
     let blame = |problem: String| FormatError::field(owner, problem);
     if is_set(&member["withItems"]) {
+        scope.spend(weight(&member["withItems"]))?;
         return Ok(Some(checked_list(&member["withItems"], "withItems").map_err(blame)?.to_vec()));
     }
     if is_set(&member["withParam"]) {
         let json = scope.fill(&text(&member["withParam"]))?;
+        scope.spend(weight_of_json(json.as_bytes()))?;
         // Argo forgives a malformed list where `when` turns out false.
         return match serde_json::from_str(&json) {
             _ if !is_known(&json) => Ok(None),
@@ -40,6 +43,7 @@ pub fn of(member: &Value, scope: &Scope, owner: &str) -> Result<Option<Vec<Value
     if first.abs_diff(last) >= CALLS as u128 {
         return Err(TOO_MANY_CALLS);
     }
+    scope.spend(first.abs_diff(last) as usize * weight(&sequence["format"]))?;
     let format = text(&sequence["format"]);
     let item = |step| print(&format, first + step * (last - first).signum()).map(Value::from);
     Ok((0..=(last - first).abs()).map(item).collect())

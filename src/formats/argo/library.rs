@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::budget::{Budget, weight};
 use super::json::{checked_list, children, field, is_set, list, remove, text};
 use super::objects::{Objects, reference};
-use super::scope::{TEXT_BYTES, TOO_MUCH_TEXT};
 use super::task_kind;
 use super::template::{Origin, Template};
 use crate::formats::FormatError;
@@ -18,8 +18,9 @@ pub struct Library<'a> {
     /// By [`key`]. A template is only checked once it is called.
     written: HashMap<String, &'a Value>,
     checked: HashMap<String, Arc<Template>>,
-    /// How many more times the spec's defaults and arguments may be copied into a template.
-    copies: usize,
+    budget: &'a Budget,
+    /// The weight of the spec's defaults and arguments, which are copied into templates.
+    inherited: usize,
 }
 
 /// The key under which Argo stores a template in a workflow's status.
@@ -30,7 +31,7 @@ fn key(owner: Option<&Value>, template: &str) -> String {
 }
 
 impl<'a> Library<'a> {
-    pub fn new(objects: &'a Objects) -> Result<Self, FormatError> {
+    pub fn new(objects: &'a Objects, budget: &'a Budget) -> Result<Self, FormatError> {
         let blame = |problem: String| FormatError::field("the workflow", problem);
         let mut written = HashMap::new();
         for template in checked_list(&objects.spec["templates"], "templates").map_err(blame)? {
@@ -52,15 +53,9 @@ impl<'a> Library<'a> {
             written.entry(key).or_insert(template);
         }
         let spec = &objects.spec;
-        let copied_bytes =
-            spec["templateDefaults"].to_string().len() + spec["arguments"].to_string().len();
-        Ok(Self {
-            workflow: objects.workflow(),
-            spec,
-            written,
-            checked: HashMap::new(),
-            copies: TEXT_BYTES / copied_bytes,
-        })
+        let inherited = weight(&spec["templateDefaults"]) + weight(&spec["arguments"]);
+        let (workflow, checked) = (objects.workflow(), HashMap::new());
+        Ok(Self { workflow, spec, written, checked, budget, inherited })
     }
 
     /// `owner` is a `templateRef`, or `None` for the workflow's own templates.
@@ -76,18 +71,21 @@ impl<'a> Library<'a> {
         let Some(mut written) = self.written.get(&key).map(|&written| written.clone()) else {
             return Ok(None);
         };
-        let mut copies = 1;
+        let holder = owner.map(|owner| text(&owner["name"]));
+        let kind = task_kind(self.workflow, holder.as_deref(), name);
+        // A template is kept as written, with its defaults, and member by member.
+        let cost = |template: &Value| 3 * weight(template) + self.inherited;
+        let mut bytes = cost(&written);
         for_each_caller(&mut written, &mut |caller| {
-            copies += usize::from(is_set(&caller["inline"]) || is_set(&caller["onExit"]));
+            let is_copied = is_set(&caller["inline"]) || is_set(&caller["onExit"]);
+            bytes += kind.len() + if is_copied { cost(&caller["inline"]) } else { 0 };
         });
-        self.copies = self.copies.checked_sub(copies).ok_or(TOO_MUCH_TEXT)?;
+        self.budget.spend(bytes)?;
         if let Some(owner) = owner {
             let owner = reference(&text(&owner["name"]), owner["clusterScope"] == true);
             for_each_caller(&mut written, &mut |caller| self.qualify(caller, &owner));
         }
         let origin = if owner.is_some() { Origin::External } else { Origin::Local };
-        let holder = owner.map(|owner| text(&owner["name"]));
-        let kind = task_kind(self.workflow, holder.as_deref(), name);
         let template = Template::new(written, origin, kind, &self.spec["templateDefaults"])
             .map_err(|problem| FormatError::field(format!("template {name:?}"), problem))?;
         Ok(Some(Arc::clone(self.checked.entry(key).or_insert(Arc::new(template)))))

@@ -46,6 +46,11 @@ pub fn indexed_id(path: &str) -> String {
     shorten(path, false)
 }
 
+/// `outer.fit` for the indexed id `outer(1).fit`.
+pub fn without_indexes(id: &str) -> String {
+    id.split(['(', ')']).step_by(2).collect()
+}
+
 /// Item text holds dots and brackets but never parentheses, so those are what is looked for.
 fn shorten(mut path: &str, labelled: bool) -> String {
     let mut id = String::new();

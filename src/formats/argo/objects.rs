@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
+use super::budget::weight;
 use super::json::{children, field, is_set, list, overlay, put_named, remove, text};
-use super::yaml;
+use super::{TemplateReference, template_references, yaml};
 use crate::formats::{FormatError, Import, Source};
 
 const RUNNABLE: [&str; 2] = ["Workflow", "CronWorkflow"];
@@ -30,8 +31,7 @@ impl Objects {
         warnings: &mut Vec<String>,
     ) -> Result<Self, FormatError> {
         let own = flatten(documents);
-        let further =
-            import.templates.iter().map(read_file).collect::<Result<Vec<_>, _>>()?.concat();
+        let further = read_templates(&import.templates)?;
         let candidates = candidates(&own);
         let &position = candidates.first().ok_or(FormatError::Unrecognised(
             "an Argo Workflow, CronWorkflow, WorkflowTemplate or ClusterWorkflowTemplate",
@@ -141,6 +141,25 @@ pub fn read_file(source: &Source) -> Result<Vec<Value>, FormatError> {
     yaml::parse(&text).map(flatten).map_err(blame)
 }
 
+/// Files without a template are not parsed, since a folder may hold anything else too.
+fn read_templates(sources: &[Source]) -> Result<Vec<Value>, FormatError> {
+    let (mut templates, mut bytes) = (Vec::new(), 0);
+    for source in sources {
+        if source.text().is_ok_and(|text| !text.contains(TEMPLATES[0])) {
+            continue;
+        }
+        for object in read_file(source)?.into_iter().filter(|object| is_one_of(object, TEMPLATES)) {
+            bytes += weight(&object);
+            templates.push(object);
+        }
+        if bytes > yaml::TREE_BYTES {
+            let limit = "256 MiB once they are parsed";
+            return Err(FormatError::TooLarge { what: "a set of templates", limit });
+        }
+    }
+    Ok(templates)
+}
+
 /// Opens the lists that `kubectl get` and `argo list` print.
 fn flatten(documents: Vec<Value>) -> Vec<Value> {
     let open = |mut document: Value| {
@@ -161,10 +180,13 @@ fn is_one_of(object: &Value, kinds: [&str; 2]) -> bool {
 
 /// Workflows; or else the templates that look most like one: with an entrypoint, and not called.
 fn candidates(objects: &[Value]) -> Vec<usize> {
-    let mut called = HashSet::new();
-    objects.iter().for_each(|object| collect_references(object, &mut called));
+    let called: HashSet<_> = objects
+        .iter()
+        .flat_map(template_references)
+        .map(|TemplateReference { name, .. }| name)
+        .collect();
     let rank = |object: &Value| {
-        let is_called = called.contains(&object["metadata"]["name"]);
+        let is_called = called.contains(&*text(&object["metadata"]["name"]));
         match is_one_of(object, TEMPLATES) {
             true => Some((false, is_set(&object["spec"]["entrypoint"]), !is_called)),
             false => is_one_of(object, RUNNABLE).then_some((true, true, true)),
@@ -172,10 +194,4 @@ fn candidates(objects: &[Value]) -> Vec<usize> {
     };
     let best = objects.iter().filter_map(rank).max();
     (0..objects.len()).filter(|&at| best.is_some() && rank(&objects[at]) == best).collect()
-}
-
-fn collect_references<'a>(value: &'a Value, names: &mut HashSet<&'a Value>) {
-    names.extend(value["templateRef"].get("name"));
-    let fields = value.as_object().into_iter().flat_map(|fields| fields.values());
-    fields.chain(list(value)).for_each(|child| collect_references(child, names));
 }

@@ -1,18 +1,18 @@
 //! The values of a workflow's parameters and of a template's inputs.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 
 use serde_json::Value;
 
+use super::budget::Budget;
 use super::json::{is_set, list, text};
 use super::objects::Objects;
 use super::scope::{Scope, UNKNOWN};
 use super::template::Template;
 use crate::formats::FormatError;
 
-pub fn globals<'a>(objects: &Objects, filled: &'a Cell<usize>) -> Result<Scope<'a>, FormatError> {
-    let mut globals = Scope::new(filled);
+pub fn globals<'a>(objects: &Objects, budget: &'a Budget) -> Result<Scope<'a>, FormatError> {
+    let mut globals = Scope::new(budget);
     let workflow = objects.workflow();
     if workflow["kind"] == "Workflow" && is_set(&workflow["metadata"]["name"]) {
         globals.set("workflow.name".to_owned(), objects.name());

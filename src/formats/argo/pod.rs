@@ -5,8 +5,10 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::budget::weight;
 use super::json::{children, is_set, list, merge, remove, text};
 use super::scope::{is_all_known, is_known};
+use super::volumes::Mounts;
 use super::yaml;
 use crate::formats::kubernetes::{PodError, PodSpec};
 use crate::formats::units::{self, UnitError};
@@ -17,6 +19,8 @@ use crate::proto;
 pub const TERMS: [&str; 3] =
     ["nodeAffinity", "requiredDuringSchedulingIgnoredDuringExecution", "nodeSelectorTerms"];
 pub const KIND: &str = "dagstow/kind";
+/// What a `podSpecPatch` may take once it is parsed, which is more than any pod does.
+const PATCH_BYTES: usize = 8 << 20;
 const RUNTIME: &str = "dagstow/runtime";
 const MEMORY: &str = "dagstow/memory";
 const OUTPUT_SIZE: &str = "dagstow/output-size";
@@ -26,9 +30,16 @@ pub struct Pod {
     /// Without an id, and with a kind only if an annotation states one.
     pub task: proto::Task,
     pub output_bytes: u64,
+    /// Whether kube-scheduler knows of all the memory that the pod is said to need.
+    pub is_requested: bool,
+    pub mounts: Mounts,
+    /// Why a pin could keep it from ever starting. It completes "because".
+    pub obstacle: Option<&'static str>,
     /// Where a `podSpecPatch` has the last word on affinity: the template's patch, with the
     /// affinity that results.
     pub patch: Option<Value>,
+    /// What its patches take once they are parsed, and so at most what it keeps of them.
+    pub patch_bytes: usize,
 }
 
 /// Why a pod cannot be planned.
@@ -81,7 +92,7 @@ impl<'a> Levels<'a> {
             },
             "patches": [spec["podSpecPatch"], template["podSpecPatch"]],
             "daemon": template["daemon"],
-            "retriesElsewhere": !own("retryStrategy")["affinity"]["nodeAntiAffinity"].is_null(),
+            "volumes": Mounts::excerpt(template, spec),
             KIND: annotations[KIND],
             RUNTIME: annotations[RUNTIME],
             MEMORY: annotations[MEMORY],
@@ -95,9 +106,6 @@ impl Pod {
     pub fn new(excerpt: &Value) -> Result<Self, Refusal> {
         if excerpt["daemon"] == true {
             return Err(Refusal::Left("a daemon keeps its memory while the tasks after it run"));
-        }
-        if excerpt["retriesElsewhere"] == true {
-            return Err(Refusal::Left("retries must move to another node"));
         }
         let patches = [read_patch(&excerpt["patches"][0])?, read_patch(&excerpt["patches"][1])?];
         let mut spec = excerpt["spec"].clone();
@@ -113,13 +121,40 @@ impl Pod {
         task.kind = annotation(excerpt, KIND, |kind| Ok(kind.to_owned()))?.unwrap_or_default();
         task.work = annotation(excerpt, RUNTIME, units::seconds)?;
         let output_bytes = annotation(excerpt, OUTPUT_SIZE, units::bytes)?.unwrap_or(0);
+        let (is_requested, mounts) =
+            (requests.memory >= stated, Mounts::new(&excerpt["volumes"], &spec["volumes"]));
+        let obstacle = obstacle(&spec, &mounts);
+        let patch_bytes = patches.iter().map(weight).sum();
         let sets_affinity = patches.iter().any(|patch| patch.get("affinity").is_some());
         let [_, mut patch] = patches;
         patch["affinity"] = spec["affinity"].take();
         if sets_affinity && !is_all_known(&patch) {
             return Err(UNKNOWN_PATCH);
         }
-        Ok(Self { task, output_bytes, patch: sets_affinity.then_some(patch) })
+        Ok(Self {
+            task,
+            output_bytes,
+            is_requested,
+            mounts,
+            obstacle,
+            patch_bytes,
+            patch: sets_affinity.then_some(patch),
+        })
+    }
+}
+
+fn obstacle(spec: &Value, mounts: &Mounts) -> Option<&'static str> {
+    let mut spreads = list(&spec["topologySpreadConstraints"]).iter();
+    if mounts.has_unknown_place {
+        Some(
+            "the workflow does not say which nodes can mount their volumes (dagstow/shared-volumes)",
+        )
+    } else if spreads.any(|spread| spread["whenUnsatisfiable"] != "ScheduleAnyway") {
+        Some("they must spread over zones or nodes")
+    } else if is_set(&spec["resourceClaims"]) {
+        Some("the workflow does not say which nodes have the devices that they claim")
+    } else {
+        None
     }
 }
 
@@ -137,7 +172,10 @@ fn read_patch(patch: &Value) -> Result<Value, Refusal> {
         patch.as_object().is_some_and(|fields| fields.keys().all(|key| is_known(key)))
             && parts.iter().all(|part| !part.is_string() && list(part).iter().all(is_container))
     };
-    match yaml::parse(&source).map(|documents| documents.into_iter().next().unwrap_or(json!({}))) {
+    let Some(documents) = yaml::parse_within(&source, PATCH_BYTES).transpose() else {
+        return Err(Refusal::Invalid("podSpecPatch is larger than any pod".to_owned()));
+    };
+    match documents.map(|documents| documents.into_iter().next().unwrap_or(json!({}))) {
         Ok(patch) if is_whole(&patch) => Ok(patch),
         _ if !is_known(&source) => Err(UNKNOWN_PATCH),
         Ok(_) => Err(Refusal::Invalid("podSpecPatch is not part of a pod's spec".to_owned())),
@@ -204,7 +242,8 @@ fn constraints(spec: &Value) -> Result<model::Constraints, Refusal> {
     }
     let mut terms = terms.clone();
     if is_set(&spec["nodeName"]) {
-        require_node(&mut terms, &text(&spec["nodeName"]));
+        let rule = json!({"key": Term::NAME_FIELD, "operator": "In", "values": [spec["nodeName"]]});
+        require(&mut terms, "matchFields", &rule);
     }
     let mut tolerations = tolerations.clone();
     children(&mut tolerations).for_each(|toleration| drop(remove(toleration, "tolerationSeconds")));
@@ -217,19 +256,18 @@ fn constraints(spec: &Value) -> Result<model::Constraints, Refusal> {
     Ok(typed(&as_text(rules), "nodeSelector, affinity or tolerations")?.constraints()?)
 }
 
-/// Narrows `terms` to one node. Terms are alternatives, so each of them gets the rule.
-pub fn require_node(terms: &mut Value, node: &str) {
-    let rule = json!({"key": Term::NAME_FIELD, "operator": "In", "values": [node]});
+/// Adds a rule to `terms`, under `part`. Terms are alternatives, so each of them gets it.
+pub fn require(terms: &mut Value, part: &str, rule: &Value) {
     if list(terms).is_empty() {
-        *terms = json!([{"matchFields": [rule]}]);
+        *terms = json!([{part: [rule]}]);
         return;
     }
     // An empty term matches no node, and must stay that way.
     let has_rules =
         |term: &&mut Value| is_set(&term["matchExpressions"]) || is_set(&term["matchFields"]);
     for term in children(terms).filter(has_rules) {
-        let others = list(&term["matchFields"]).iter().filter(|&other| *other != rule);
-        term["matchFields"] = others.chain([&rule]).cloned().collect();
+        let others = list(&term[part]).iter().filter(|&other| other != rule);
+        term[part] = others.chain([rule]).cloned().collect();
     }
 }
 

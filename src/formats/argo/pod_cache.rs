@@ -1,17 +1,31 @@
 //! Reads each distinct pod once, since most calls of a template ask for the same.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::json::list;
+use super::budget::weight;
+use super::call::Pin;
+use super::json::{children, list, remove};
 use super::pod::{Levels, Pod, Refusal};
+use super::retries;
 use super::scope::{Scope, tags};
-use super::template::Template;
+use super::template::{Origin, Template};
 use crate::formats::FormatError;
 
-pub type Verdict = Result<Arc<Pod>, Refusal>;
+type Verdict = Result<Arc<Pod>, Refusal>;
+
+/// The pods that one call of a template may run, one after the other.
+pub struct Attempts {
+    pub first: Arc<Pod>,
+    pub largest_memory: u64,
+    /// Whether [`Pod::is_requested`] holds for all.
+    pub is_requested: bool,
+    /// Whether they differ in [`Pod::patch`], so that the first one's cannot be written back.
+    pub differ_in_patch: bool,
+}
 
 /// By a pod's template and the one around it. The library keeps both alive.
 #[derive(Default)]
@@ -32,22 +46,80 @@ impl PodCache {
         around: Option<&Arc<Template>>,
         spec: &Value,
         scope: &Scope,
-    ) -> Result<Verdict, FormatError> {
-        let shape =
-            self.0.entry((Arc::as_ptr(template), around.map(Arc::as_ptr))).or_insert_with(|| {
+    ) -> Result<Result<Attempts, Refusal>, FormatError> {
+        let shape = match self.0.entry((Arc::as_ptr(template), around.map(Arc::as_ptr))) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
                 let around = around.map_or(&Value::Null, |group| &group.written);
-                Shape::new(Levels([&template.effective, around, spec]).excerpt())
-            });
-        // Every task gets its own copy of the constraints.
+                let excerpt = Levels([&template.effective, around, spec]).excerpt();
+                scope.spend(weight(&excerpt))?;
+                entry.insert(Shape::new(excerpt))
+            }
+        };
+        // The constraints are copied for every task.
         scope.spend(shape.bytes)?;
-        let values = shape.tags.iter().map(|tag| scope.fill(tag)).collect::<Result<Vec<_>, _>>()?;
-        if let Some(known) = shape.pods.get(&values) {
-            return Ok(known.clone());
+        let varies = shape.tags.iter().any(|tag| retries::affect(tag));
+        let Some(strategy) = retries::strategy(template, spec).filter(|_| varies) else {
+            return Ok(shape.pod(scope)?.map(Attempts::new));
+        };
+        let mut attempt = |number| {
+            let mut scope = scope.inner();
+            retries::bind(number, &mut scope);
+            shape.pod(&scope)
+        };
+        let mut attempts = attempt(0)?.map(Attempts::new);
+        if let Ok(attempts) = &mut attempts {
+            for number in retries::numbers(strategy, scope)? {
+                attempt(number)?.iter().for_each(|pod| attempts.add(pod));
+            }
         }
-        let mut excerpt = shape.excerpt.clone();
-        scope.fill_all(&mut excerpt)?;
-        Ok(shape.pods.entry(values).or_insert(Pod::new(&excerpt).map(Arc::new)).clone())
+        Ok(attempts)
     }
+}
+
+impl Attempts {
+    fn new(first: Arc<Pod>) -> Self {
+        let is_requested = first.is_requested;
+        Self { first, largest_memory: 0, is_requested, differ_in_patch: false }
+    }
+
+    /// `groups` are the templates around `template`, outermost first.
+    pub fn pin(&self, template: &Template, groups: &[Arc<Template>], spec: &Value) -> Pin {
+        let is_retried = |template: &Template| retries::strategy(template, spec).is_some();
+        // In an inline template, `retries` is that of the template around it.
+        let is_shadowed =
+            template.origin == Origin::Inline && groups.iter().any(|at| is_retried(at));
+        if let Some(obstacle) = self.first.obstacle {
+            Pin::Impossible(obstacle)
+        } else if self.differ_in_patch {
+            Pin::Impossible("their podSpecPatch sets an affinity, and changes in a retry")
+        } else if is_shadowed
+            || groups.iter().any(|group| group.written["retryStrategy"].is_object())
+        {
+            Pin::Preferred
+        } else if is_retried(template) {
+            Pin::FirstAttempt
+        } else {
+            Pin::Required
+        }
+    }
+
+    fn add(&mut self, retry: &Pod) {
+        self.largest_memory = self.largest_memory.max(retry.task.memory_bytes.unwrap_or(0) as u64);
+        self.is_requested &= retry.is_requested;
+        let [first, retry] = [&*self.first, retry].map(|pod| {
+            let mut patch = pod.patch.clone().unwrap_or_default();
+            remove_pins(&mut patch);
+            patch
+        });
+        self.differ_in_patch |= first != retry;
+    }
+}
+
+/// A pin that dagstow wrote differs in a retry, too.
+fn remove_pins(value: &mut Value) {
+    remove(value, "matchFields");
+    children(value).for_each(remove_pins);
 }
 
 impl Shape {
@@ -55,6 +127,18 @@ impl Shape {
         let mut tags = BTreeSet::new();
         collect_tags(&excerpt, &mut tags);
         Self { bytes: excerpt.to_string().len(), excerpt, tags, pods: HashMap::new() }
+    }
+
+    fn pod(&mut self, scope: &Scope) -> Result<Verdict, FormatError> {
+        let values = self.tags.iter().map(|tag| scope.fill(tag)).collect::<Result<Vec<_>, _>>()?;
+        if let Some(known) = self.pods.get(&values) {
+            return Ok(known.clone());
+        }
+        let mut excerpt = self.excerpt.clone();
+        scope.fill_all(&mut excerpt)?;
+        let verdict = Pod::new(&excerpt).map(Arc::new);
+        scope.spend(verdict.as_ref().map_or(0, |pod| pod.patch_bytes))?;
+        Ok(self.pods.entry(values).or_insert(verdict).clone())
     }
 }
 

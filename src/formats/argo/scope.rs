@@ -1,23 +1,20 @@
 //! `{{tags}}`, and the values that they have before the workflow runs.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::ops::Range;
 
 use serde_json::Value;
 
-use super::json::children;
+use super::budget::Budget;
+use super::expr;
+use super::json::{children, text};
 use crate::formats::FormatError;
 
 /// Stands in for a tag that has no value yet. It is harmless wherever YAML allows a word.
 pub const UNKNOWN: &str = "dagstow_unknown_until_run_time";
 
-/// Bounds the time and memory that parameters can take by doubling from call to call.
-pub const TEXT_BYTES: usize = 256 << 20;
-pub const TOO_MUCH_TEXT: FormatError =
-    FormatError::TooLarge { what: "expanded text", limit: "256 MiB" };
-/// What each value counts on top of its text.
-const VALUE_BYTES: usize = 16;
+/// What filling a value counts on top of its text.
+const FILL_BYTES: usize = 16;
 
 pub fn is_known(text: &str) -> bool {
     !text.contains(UNKNOWN)
@@ -48,17 +45,16 @@ pub struct Scope<'a> {
     values: HashMap<String, String>,
     /// It wins, since Argo fills a template's tags before those of a template inside it.
     outer: Option<&'a Scope<'a>>,
-    /// The bytes that all scopes have filled so far.
-    filled: &'a Cell<usize>,
+    budget: &'a Budget,
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(filled: &'a Cell<usize>) -> Self {
-        Self { values: HashMap::new(), outer: None, filled }
+    pub fn new(budget: &'a Budget) -> Self {
+        Self { values: HashMap::new(), outer: None, budget }
     }
 
     pub fn inner(&'a self) -> Self {
-        Self { outer: Some(self), ..Self::new(self.filled) }
+        Self { outer: Some(self), ..Self::new(self.budget) }
     }
 
     pub fn set(&mut self, tag: String, value: String) {
@@ -69,12 +65,27 @@ impl<'a> Scope<'a> {
         self.outer.and_then(|outer| outer.get(tag)).or_else(|| Some(self.values.get(tag)?))
     }
 
+    /// In an expression, an item with keys is a map of them and not its text.
+    fn variable(&self, name: &str) -> Option<String> {
+        let is_map = |value: &str| name == "item" && value.starts_with('{');
+        self.get(name).filter(|value| is_known(value) && !is_map(value)).map(str::to_owned)
+    }
+
+    /// Whether a `when` is false for sure. Any other task is planned as if it ran.
+    pub fn rules_out(&self, when: &Value) -> Result<bool, FormatError> {
+        let when = self.fill(&text(when))?;
+        Ok(expr::condition(&when, is_known, &self.budget.fuel) == Some(false))
+    }
+
     /// Expressions and tags without a value become [`UNKNOWN`].
     pub fn fill(&self, text: &str) -> Result<String, FormatError> {
-        self.spend(VALUE_BYTES + text.len())?;
+        self.spend(FILL_BYTES + text.len())?;
         let (mut filled, mut done) = (String::new(), 0);
         for (place, tag) in tags(text) {
-            let value = self.get(tag).unwrap_or(UNKNOWN);
+            let computed = tag.strip_prefix('=').and_then(|source| {
+                expr::evaluate(source, &|name| self.variable(name), &self.budget.fuel)
+            });
+            let value = computed.as_deref().or_else(|| self.get(tag)).unwrap_or(UNKNOWN);
             self.spend(value.len())?;
             filled.extend([&text[done..place.start], value]);
             done = place.end;
@@ -91,14 +102,13 @@ impl<'a> Scope<'a> {
                 let filled = std::mem::take(fields).into_iter().map(fill_key);
                 *fields = filled.collect::<Result<_, FormatError>>()?;
             }
-            _ => self.spend(VALUE_BYTES)?,
+            _ => self.spend(FILL_BYTES)?,
         }
         children(value).try_for_each(|child| self.fill_all(child))
     }
 
     /// Counts text that is copied against the limit.
     pub fn spend(&self, bytes: usize) -> Result<(), FormatError> {
-        self.filled.set(self.filled.get() + bytes);
-        if self.filled.get() > TEXT_BYTES { Err(TOO_MUCH_TEXT) } else { Ok(()) }
+        self.budget.spend(bytes)
     }
 }

@@ -146,8 +146,20 @@ impl Graph {
         Ok(self)
     }
 
+    /// The members that a `dag.target` names; without one, the leaves.
+    pub fn targets(&self, target: &str) -> Result<Vec<usize>, String> {
+        if target.trim().is_empty() {
+            return Ok(self.leaves());
+        }
+        let find = |name| {
+            let found = self.positions.get(name).copied();
+            found.ok_or_else(|| format!("the target {name:?} is not in its dag"))
+        };
+        target.split_whitespace().map(find).collect()
+    }
+
     /// The members that no other waits for.
-    pub fn leaves(&self) -> Vec<usize> {
+    fn leaves(&self) -> Vec<usize> {
         let count = self.members.len();
         if self.is_steps {
             let before_last = self.members.last().and_then(|last| last.parents.last());

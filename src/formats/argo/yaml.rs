@@ -2,26 +2,79 @@
 
 use std::collections::HashMap;
 
+use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
 
+use super::budget::{VALUE_BYTES, weight_of_json};
 use super::json::{list, text};
 use crate::formats::FormatError;
 use crate::formats::document::Documents;
 
+/// What the trees of one file may take in memory: about 2.5 million values and keys.
+pub const TREE_BYTES: usize = 256 << 20;
+const TOO_LARGE: FormatError =
+    FormatError::TooLarge { what: "a manifest", limit: "256 MiB once it is parsed" };
+const DEPTH: usize = 128;
+
 /// Every document of JSON or YAML text.
 pub fn parse(source: &str) -> Result<Vec<Value>, FormatError> {
-    if let Ok(document) = serde_json::from_str(source) {
-        return Ok(vec![document]);
+    parse_within(source, TREE_BYTES)?.ok_or(TOO_LARGE)
+}
+
+/// `None` if the documents, with their aliases expanded, would take more than `bytes`.
+pub fn parse_within(source: &str, bytes: usize) -> Result<Option<Vec<Value>>, FormatError> {
+    if serde_json::from_str::<IgnoredAny>(source).is_ok() {
+        if weight_of_json(source.as_bytes()) > bytes {
+            return Ok(None);
+        }
+        let document = serde_json::from_str(source);
+        return Ok(Some(vec![document.map_err(|error| FormatError::syntax("JSON", error))?]));
     }
-    // This bounds the depth and what aliases expand to.
+    if !fits(source, bytes) {
+        return Ok(None);
+    }
+    // This bounds the depth, and refuses repeated keys.
     Documents::scan(source)?;
     let mut tree = Tree::default();
     for event in Parser::new_from_str(source) {
         tree.take(event.map_err(|error| FormatError::syntax("YAML", error))?.0);
     }
     tree.values.retain(|document| !document.is_null());
-    Ok(tree.values)
+    Ok(Some(tree.values))
+}
+
+/// Weighs YAML without building it. Mistakes are left to those who do.
+fn fits(source: &str, bytes: usize) -> bool {
+    let (mut total, mut open, mut anchors) = (0, Vec::new(), HashMap::new());
+    // What is anchored is kept twice.
+    let mut copies = 0;
+    for (event, _) in Parser::new_from_str(source).map_while(Result::ok) {
+        let (mut start, mut anchor) = (total, event.anchor_id());
+        match &event {
+            Event::SequenceStart { .. } | Event::MappingStart { .. } => {
+                open.push((start, anchor.take()));
+                total += VALUE_BYTES;
+            }
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
+                (start, anchor) = open.pop().unwrap_or_default();
+            }
+            Event::Alias { anchor_id, .. } => {
+                anchor = None;
+                total += anchors.get(anchor_id).unwrap_or(&0);
+            }
+            Event::Scalar { value, .. } => total += VALUE_BYTES + value.len(),
+            _ => {}
+        }
+        if let Some(anchor) = anchor {
+            anchors.insert(anchor, total - start);
+            copies += total - start;
+        }
+        if total + copies > bytes || open.len() > DEPTH {
+            return open.len() > DEPTH;
+        }
+    }
+    true
 }
 
 /// Quotes every string that either version of YAML would take for something else.

@@ -62,7 +62,7 @@ impl Planned<'_> {
             Output::Csv => csv::write(self, out)?,
             Output::Affinity => affinity::write(self, out)?,
             Output::Argo => {
-                let (yaml, warnings) = super::argo::write(self)?;
+                let (yaml, warnings) = super::argo::write(self, super::argo::PinTo::Node)?;
                 out.write_all(yaml.as_bytes())?;
                 return Ok(warnings);
             }

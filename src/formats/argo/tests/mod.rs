@@ -1,5 +1,7 @@
 mod controller;
+mod loops;
 mod outcomes;
+mod pins;
 mod pods;
 mod reading;
 mod round_trip;

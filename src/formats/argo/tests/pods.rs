@@ -162,7 +162,6 @@ fn the_nearest_level_wins_unmerged() {
 #[test]
 fn pods_that_a_pin_could_strand_are_left_alone() {
     let cases = [
-        ("retryStrategy: {affinity: {nodeAntiAffinity: {}}}", "retries must move"),
         (
             "affinity: {podAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{}]}}",
             "other pods",

@@ -102,7 +102,7 @@ fn static_loops_are_expanded() {
     assert_eq!(items(formatted), "a(0:u09) a(1:u0A) z");
     assert_eq!(items("withParam: '[1, {{ workflow.parameters.k }}]'"), "a(0:1) a(1:2) z");
     assert_eq!(items("withItems: [p, q], when: '{{item}} != p'"), "a(1:q) z");
-    assert_eq!(items("withItems: [1], when: '{{item}} == 1.0'"), "a(0:1) z");
+    assert_eq!(items("withItems: [1, 2], when: '{{item}} == 1.0'"), "a(0:1) z");
 }
 
 #[test]
@@ -125,15 +125,16 @@ fn what_only_the_run_tells_is_named_and_the_order_passes_through_it() {
         - name: sized
           container: {image: x}
           podSpecPatch: |
-            containers: [{name: main, resources: {requests: {memory: '{{=(asInt(retries)+1)*64}}Mi'}}}]",
+            containers: [{name: main, resources: {requests: {memory: '{{=64*asInt(workflow.duration)}}Mi'}}}]",
     );
     assert_eq!(edges(&imported), "first>last");
     for words in [
-        r#"the items are only known at run time: "fan""#,
+        r#"the items are only known at run time (--items, --history): "fan""#,
         r#"the template calls itself: "again""#,
         r#"after it run: "server""#,
         r#"the requests are only known at run time: "sized""#,
         r#"of "lib" (--templates): "foreign""#,
+        "live mode",
         r#"outside the graph: "first.hooks.running", "onExit""#,
     ] {
         assert_warns(&imported.warnings, words);
@@ -202,6 +203,19 @@ fn a_workflow_from_the_cluster_brings_its_templates() {
     );
     let imported = argo::read(vec![workflow], &Import::default()).unwrap();
     assert_eq!((imported.workflow.name(), ids(&imported)), ("wf-1", vec!["a.b"]));
+}
+
+#[test]
+fn references_to_templates_are_listed() {
+    let object = yaml(
+        "spec:
+          workflowTemplateRef: {name: base}
+          hooks: {exit: {templateRef: {name: base, clusterScope: true}}}
+          templates: [{steps: [[{templateRef: {name: lib}}, {templateRef: {name: '{{item}}'}}]]}]",
+    );
+    let found = argo::template_references(&object);
+    let found: Vec<_> = found.iter().map(|found| (&*found.name, found.is_cluster)).collect();
+    assert_eq!(found, [("base", false), ("base", true), ("lib", false)]);
 }
 
 #[test]
@@ -274,6 +288,8 @@ fn bombs_are_refused() {
         (0..3000).map(|n| format!("{{name: t{n}, inline: {{suspend: {{}}}}}},")).collect();
     let defaults =
         format!("templateDefaults: {{timeout: {}}}\n{}", "x".repeat(100_000), dag(&inline));
+    let level = |at| format!("a{at}: &a{at} [{}]\n", vec![format!("*a{}", at - 1); 10].join(","));
+    let aliases = format!("a0: &a0 WorkflowTemplate\n{}", (1..12).map(level).collect::<String>());
     let cases = [
         (defaults, "256 MiB"),
         (
@@ -283,15 +299,24 @@ fn bombs_are_refused() {
         (nested(9, "withSequence: {count: 1000}"), "200,000 tasks"),
         (nested(60, doubling), "256 MiB"),
         (nested(101, ""), "100 templates"),
+        (
+            dag(&format!("{{name: a, template: pod, withParam: '[{}0]'}}", "0,".repeat(3 << 20))),
+            "256 MiB",
+        ),
+        (
+            dag(&format!(
+                "{{name: a, inline: {{container: {{}}, podSpecPatch: {}}}}}",
+                json!(aliases)
+            )),
+            "larger than any pod",
+        ),
         (dag(&format!("{{name: a, {wide}}}, {{name: b, depends: a, {wide}}}")), "4,000,000 links"),
     ];
     for (spec, limit) in cases {
         let message = refusal(&spec);
         assert!(message.contains(limit), "{message}");
     }
-    let level = |at| format!("a{at}: &a{at} [{}]\n", vec![format!("*a{}", at - 1); 10].join(","));
-    let aliases = format!("a0: &a0 x\n{}", (1..12).map(level).collect::<String>());
     let import = Import { templates: vec![Source::new("lib", aliases)], ..Import::default() };
     let message = testing::workflow_with(&manifest(&dag("")), &import).unwrap_err();
-    assert!(message.contains("lib: bad YAML"), "{message}");
+    assert!(message.contains("lib: a manifest of more than 256 MiB"), "{message}");
 }

@@ -114,9 +114,11 @@ fn loop_items_carry_their_nodes() {
 
 #[test]
 fn items_that_cannot_carry_a_node_become_tasks() {
-    for (items, tag) in
-        [("[{k: 1}, {k: 2}]", "{{item}}"), ("[1, 2]", "{{=item}}"), ("['\"', x]", "{{item}}")]
-    {
+    for (items, tag) in [
+        ("[{k: 1}, {k: 2}]", "{{item}}"),
+        ("[{k: 1}, {k: 2}]", "{{=toJson(item)}}"),
+        ("['\"', x]", "{{item}}"),
+    ] {
         let task =
             format!("name: a, inline: {{container: {{args: ['{tag}']}}}}, withItems: {items}");
         let trip = RoundTrip::new(&dag(&format!("{{{task}}}")), 2, 1);
@@ -308,10 +310,6 @@ fn text_stays_text_in_yaml() {
 fn what_the_cluster_would_refuse_is_said() {
     let trip = RoundTrip::new(&dag(&tasks(201, "pod")), 2, 100);
     assert_warns(&trip.assert_holds_the_plan().warnings, "201 tasks in one dag");
-    let claim =
-        "volumeClaimTemplates: [{metadata: {name: work}, spec: {accessModes: [ReadWriteOnce]}}]";
-    let trip = RoundTrip::new(&format!("{claim}\n{}", dag(&tasks(2, "pod"))), 2, 1);
-    assert_warns(&trip.warnings, r#"the volume "work" attaches to one node at a time"#);
 }
 
 #[test]

@@ -39,7 +39,8 @@ impl Failure {
             let follows = |flags: &[bool]| member.parents.iter().any(|&parent| flags[parent]);
             let hides_failure = runs.calls.iter().any(|call| tolerates_failure(&call.body));
             let continues = !tolerated_results(member).is_empty();
-            let may_be_skipped = is_set(&member.written["when"]) || runs.calls.is_empty();
+            let may_be_skipped =
+                is_set(&member.written["when"]) || runs.calls.is_empty() || runs.is_estimate;
             let may_be_omitted = !is_strict(member) || follows(&failure.is_tolerated);
             failure.is_optional[at] =
                 may_be_skipped || may_be_omitted || follows(&failure.is_optional);

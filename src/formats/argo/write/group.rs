@@ -8,8 +8,9 @@ use serde_json::Value;
 use super::dag::{Dag, is_mentionable};
 use super::failure::Failure;
 use super::order::{Locator, Order, Unit};
-use super::rewrite::{Rewriter, Shortfall, Wait};
+use super::rewrite::{Rewriter, Shortfall};
 use super::slots::{Slots, Version, slot_name};
+use super::waits::Wait;
 use super::{CRD_ITEMS, loops};
 use crate::formats::argo::call::{Body, Call, Group, Runs};
 use crate::formats::argo::json::{children, field};
@@ -19,6 +20,7 @@ const BAD_NAME: &str = "`depends` cannot mention a name that is a keyword or sta
 const STEPS_STAY: &str = "`{{steps.name}}` or a volume relies on their template staying `steps`";
 const PARTIAL_CONTINUE_ON: &str =
     "`depends` cannot say the same as a `continueOn` without both `failed` and `error`";
+const NO_CARRIER: &str = "their loop cannot be split and its items cannot carry a node";
 const FULL: &str = "their dag would exceed Argo's 200 tasks";
 const ONE_TEMPLATE: &str = "all items of a loop that cannot be split share one template";
 
@@ -133,7 +135,9 @@ impl<'r, 'a> GroupRewriter<'r, 'a> {
         let task = if can_be_one_task(member, runs, &versions) {
             self.one_task(member, runs, &versions)
         } else {
-            self.rewriter.shortfall.extend(tasks_of(&runs.calls).map(Shortfall::Unpinned));
+            self.rewriter
+                .shortfall
+                .extend(tasks_of(&runs.calls).map(|task| Shortfall::Unpinned(task, NO_CARRIER)));
             member.written.clone()
         };
         self.push(at, task, &runs.calls);
@@ -189,7 +193,9 @@ impl<'r, 'a> GroupRewriter<'r, 'a> {
         let left = self.room.ok().and_then(|room| room.checked_sub(runs.calls.len() - 1));
         let context = || format!("{}{}", self.template.written, self.rewriter.spec["volumes"]);
         let left = left.filter(|_| {
-            !self.rewriter.reads_caller_names() && loops::can_split(member, &context())
+            !runs.is_estimate
+                && !self.rewriter.reads_caller_names()
+                && loops::can_split(member, &context())
         });
         left.inspect(|&left| self.room = Ok(left)).is_some()
     }

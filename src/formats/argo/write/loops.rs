@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::slots::slot_name;
 use crate::formats::argo::depends::Operand;
+use crate::formats::argo::expr;
 use crate::formats::argo::items::SOURCES;
 use crate::formats::argo::json::{for_each_string, is_set, remove};
 use crate::formats::argo::names::{ITEM_KEY, PIECE};
@@ -15,11 +16,14 @@ use crate::formats::argo::template::Member;
 
 /// Whether further keys in the items would go unnoticed.
 pub fn can_carry(member: &Member, items: &[Value]) -> bool {
-    let (mut reads_whole, mut computes) = (false, false);
+    let (mut reads_whole, mut reads_part, mut is_unclear) = (false, false, false);
     for_each_string(&mut without_items(member.written.clone()), &mut |text| {
-        for (_, tag) in tags(text) {
-            reads_whole |= tag == "item";
-            computes |= tag.contains("item") && (tag.starts_with('=') || tag.contains("{{"));
+        for (_, tag) in tags(text).filter(|(_, tag)| tag.contains("item")) {
+            let uses =
+                tag.strip_prefix('=').map_or(Some(Vec::new()), |code| expr::uses(code, "item"));
+            is_unclear |= uses.is_none() || tag.contains("{{");
+            reads_whole |= tag == "item" || uses.iter().flatten().any(|(_, is_part)| !is_part);
+            reads_part |= uses.iter().flatten().any(|(_, is_part)| *is_part);
         }
     });
     // Argo leaves JSON's escapes in the value of a key.
@@ -28,18 +32,17 @@ pub fn can_carry(member: &Member, items: &[Value]) -> bool {
         Value::String(text) => !text.contains(is_escaped),
         _ => item.is_number() || item.is_boolean(),
     };
-    !computes
-        && (items.iter().all(is_plain) || (!reads_whole && items.iter().all(Value::is_object)))
+    !is_unclear
+        && ((!reads_part && items.iter().all(is_plain))
+            || (!reads_whole && items.iter().all(Value::is_object)))
 }
 
 /// The loop over items that each carry one row of `slots`.
 pub fn carrying(task: Value, items: &[Value], slots: Vec<Vec<String>>) -> Value {
     let mut task = without_items(task);
-    for_each_string(&mut task, &mut |text| {
-        let places: Vec<_> =
-            tags(text).filter(|(_, tag)| *tag == "item").map(|(place, _)| place).collect();
-        places.into_iter().rev().for_each(|place| text.replace_range(place, &key_tag(ITEM_KEY)));
-    });
+    if !items.iter().any(Value::is_object) {
+        for_each_string(&mut task, &mut read_item_from_key);
+    }
     let carry = |(item, values): (&Value, Vec<String>)| {
         let mut item = if item.is_object() { item.clone() } else { json!({ITEM_KEY: item}) };
         for (slot, value) in values.into_iter().enumerate() {
@@ -49,6 +52,22 @@ pub fn carrying(task: Value, items: &[Value], slots: Vec<Vec<String>>) -> Value 
     };
     task["withItems"] = items.iter().zip(slots).map(carry).collect();
     task
+}
+
+/// Makes the tags that use a scalar item look for it in the map that it has become.
+fn read_item_from_key(text: &mut String) {
+    let mut changes = Vec::new();
+    for (place, tag) in tags(text) {
+        if tag == "item" {
+            changes.push((place, key_tag(ITEM_KEY)));
+        } else if let Some(code) = tag.strip_prefix('=') {
+            let start = place.start + text[place].find('=').unwrap_or(0) + 1;
+            for (word, _) in expr::uses(code, "item").unwrap_or_default() {
+                changes.push((start + word.start..start + word.end, format!("item['{ITEM_KEY}']")));
+            }
+        }
+    }
+    changes.into_iter().rev().for_each(|(place, new)| text.replace_range(place, &new));
 }
 
 pub fn key_tag(key: &str) -> String {

@@ -10,14 +10,22 @@ mod failure;
 mod group;
 mod loops;
 mod order;
+mod pin;
 mod rewrite;
 mod slots;
 mod steps;
+mod waits;
+
+pub use pin::PinTo;
+
+use std::collections::HashSet;
 
 use serde_json::Value;
 
-use self::rewrite::{Rewriter, Shortfall, Wait};
-use super::json::{children, field, list, remove, text};
+use self::rewrite::{Placements, Rewriter, Shortfall};
+use self::waits::Wait;
+use super::call::Pin;
+use super::json::{children, field, list, remove};
 use super::{Manifest, yaml};
 use crate::formats::FormatError;
 use crate::formats::output::Planned;
@@ -30,38 +38,54 @@ const CRD_ITEMS: usize = 200;
 const OBJECT_BYTES: usize = 1 << 20;
 /// How many tasks or waits a warning lists.
 const NAMES: usize = 5;
+const ONLY_PREFERRED: &str = "a retry of the template around them would wait for ever for a lost \
+                              node; they only prefer their nodes";
 const BROKEN_PROMISE: &str = "Argo alone does not keep the plan's promise; live mode does, and \
                               so do memory requests on every pod";
 
 /// Returns YAML, and warnings about what it could not express.
-pub fn write(planned: &Planned) -> Result<(String, Vec<String>), FormatError> {
+pub fn write(planned: &Planned, to: PinTo) -> Result<(String, Vec<String>), FormatError> {
     let manifest = planned.input.argo.as_deref().ok_or_else(|| {
         let problem =
             "it needs an Argo Workflow as input; for other workflows, use --output affinity";
         FormatError::field("--output argo", problem)
     })?;
-    check_node_names(planned)?;
-    let (mut spec, mut shortfall) = Rewriter::run(manifest, planned, true);
-    if list(&spec["templates"]).len() > CRD_ITEMS {
+    let targets =
+        planned.plan.mapping.node.iter().map(|&node| to.target(planned.cluster.node(node)));
+    let (targets, waits) = (targets.collect::<Result<Vec<_>, _>>()?, waits::of(manifest, planned));
+    let rewrite = |pins: &[Pin]| {
+        let placements = Placements { to, targets: &targets, pins, waits: &waits };
+        let (spec, shortfall) = Rewriter::run(manifest, planned, placements, true);
         // Each set of waits in a shared template takes a copy of it.
-        (spec, shortfall) = Rewriter::run(manifest, planned, false);
-    }
+        match list(&spec["templates"]).len() > CRD_ITEMS {
+            true => Rewriter::run(manifest, planned, placements, false),
+            false => (spec, shortfall),
+        }
+    };
+    // A pin that cannot be written takes those of its volume group with it.
+    let (mut failed, mut pins) =
+        (HashSet::new(), pin::pins(manifest, planned, to, &HashSet::new()));
+    let (spec, mut shortfall) = loop {
+        let (spec, shortfall) = rewrite(&pins);
+        failed.extend(shortfall.iter().filter_map(|entry| match *entry {
+            Shortfall::Unpinned(task, _) => Some(task),
+            _ => None,
+        }));
+        let tried = std::mem::replace(&mut pins, pin::pins(manifest, planned, to, &failed));
+        if tried == pins {
+            break (spec, shortfall);
+        }
+    };
+    shortfall.extend(pins.iter().enumerate().filter_map(|(task, pin)| match *pin {
+        Pin::Impossible(why) => Some(Shortfall::Unpinned(task, why)),
+        Pin::Preferred => Some(Shortfall::Unpinned(task, ONLY_PREFERRED)),
+        Pin::Required | Pin::FirstAttempt => None,
+    }));
     let mut warnings = describe(&shortfall, planned);
-    warnings.extend(obstacles(&spec, planned));
+    warnings.extend(pin::assumptions(manifest, planned, to, &pins));
+    warnings.extend(obstacles(&spec));
     let documents = documents(manifest, spec);
     Ok((yaml::emit(&documents)?, warnings))
-}
-
-/// Names end up inside parameters and patches, where a brace or a quote would not stay text.
-fn check_node_names(planned: &Planned) -> Result<(), FormatError> {
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
-    let mut names = planned.plan.mapping.node.iter().map(|&node| &planned.cluster.node(node).name);
-    match names.find(|name| !name.chars().all(is_allowed)) {
-        Some(name) => {
-            Err(FormatError::field(format!("node {name:?}"), "no Kubernetes node has such a name"))
-        }
-        None => Ok(()),
-    }
 }
 
 fn describe(shortfall: &[Shortfall], planned: &Planned) -> Vec<String> {
@@ -70,8 +94,7 @@ fn describe(shortfall: &[Shortfall], planned: &Planned) -> Vec<String> {
     let mut kinds: Vec<(String, Vec<String>)> = Vec::new();
     for &entry in shortfall {
         let (kind, name) = match entry {
-            Shortfall::Unpinned(task) => {
-                let why = "their loop cannot be split and its items cannot carry a node";
+            Shortfall::Unpinned(task, why) => {
                 (format!("some tasks are not pinned, because {why}. {BROKEN_PROMISE}"), id(task))
             }
             Shortfall::Dropped(wait, why) => (
@@ -95,7 +118,7 @@ fn describe(shortfall: &[Shortfall], planned: &Planned) -> Vec<String> {
 }
 
 /// What can keep the cluster from taking or running the workflow.
-fn obstacles(spec: &Value, planned: &Planned) -> Vec<String> {
+fn obstacles(spec: &Value) -> Vec<String> {
     let mut warnings = Vec::new();
     let templates = list(&spec["templates"]);
     let tasks = templates.iter().map(|template| list(&template["dag"]["tasks"]).len()).max();
@@ -112,15 +135,6 @@ fn obstacles(spec: &Value, planned: &Planned) -> Vec<String> {
         let size = DisplayBytes(bytes as u64);
         warnings
             .push(format!("the workflow takes {size}; Kubernetes stores objects of about 1 MiB"));
-    }
-    let is_spread = planned.plan.loads.iter().filter(|load| load.tasks > 0).count() > 1;
-    for claim in list(&spec["volumeClaimTemplates"]).iter().filter(|_| is_spread) {
-        if !list(&claim["spec"]["accessModes"]).iter().any(|mode| text(mode).ends_with("Many")) {
-            let name = text(&claim["metadata"]["name"]);
-            warnings.push(format!(
-                "the volume {name:?} attaches to one node at a time, but the plan uses several"
-            ));
-        }
     }
     warnings
 }

@@ -3,12 +3,14 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::rewrite::{Shortfall, Wait};
+use super::rewrite::Shortfall;
+use super::waits::Wait;
 use crate::formats::argo::template::Graph;
 use crate::model::Timing;
 
 const CYCLE: &str = "they cross between templates or loops in both directions";
-const ONE_LOOP: &str = "their loop has hooks, has outputs in use, or is too long for a dag of 200";
+const ONE_LOOP: &str =
+    "their loop has hooks, has outputs in use, has unknown items, or is too long for a dag of 200";
 
 /// A task of the dag to be written: a member, or a piece of one.
 pub struct Unit {

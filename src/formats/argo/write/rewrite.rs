@@ -7,34 +7,37 @@ use serde_json::Value;
 
 use super::catalog::Catalog;
 use super::group::GroupRewriter;
+use super::pin::PinTo;
 use super::slots::{Slots, Version};
+use super::waits::Wait;
 use crate::formats::argo::Manifest;
-use crate::formats::argo::call::{Body, Call};
+use crate::formats::argo::call::{Body, Call, Pin};
 use crate::formats::argo::json::field;
-use crate::formats::argo::pod::{KIND, Levels, Pod, TERMS, require_node};
+use crate::formats::argo::pod::{KIND, Levels, Pod};
 use crate::formats::argo::scope::tags;
 use crate::formats::argo::template::{Kind, Origin, Template};
 use crate::formats::output::Planned;
-use crate::model::TaskId;
 
 /// Argo's default CRDs allow 500 inputs, the template's own among them.
 const SLOTS: usize = 400;
 const TOO_MANY_COPIES: &str = "copies of a shared template would exceed Argo's 200 templates";
 
-/// The task `then` starts after `first` has ended.
-#[derive(Debug, Clone, Copy)]
-pub struct Wait {
-    pub first: usize,
-    pub then: usize,
-}
-
-/// A part of the plan that Argo is not told as it is.
+/// A part of the plan that Argo is not told as it is. Reasons complete "because".
 #[derive(Debug, Clone, Copy)]
 pub enum Shortfall {
-    Unpinned(usize),
-    /// With a reason that completes "because".
+    Unpinned(usize, &'static str),
     Dropped(Wait, &'static str),
     Widened(Wait),
+}
+
+/// The plan, as it is to be written.
+#[derive(Clone, Copy)]
+pub struct Placements<'a> {
+    pub to: PinTo<'a>,
+    /// The node or class of each task, and how firmly it is held there.
+    pub targets: &'a [&'a str],
+    pub pins: &'a [Pin],
+    pub waits: &'a [Wait],
 }
 
 pub struct Rewriter<'a> {
@@ -42,6 +45,7 @@ pub struct Rewriter<'a> {
     pub spec: &'a Value,
     pub catalog: Catalog,
     pub shortfall: Vec<Shortfall>,
+    placements: Placements<'a>,
     census: Census,
     /// Whether a template that is called more than once may be copied to hold waits.
     copies_shared: bool,
@@ -52,29 +56,30 @@ impl<'a> Rewriter<'a> {
     pub fn run(
         manifest: &'a Manifest,
         planned: &'a Planned,
+        placements: Placements<'a>,
         copies_shared: bool,
     ) -> (Value, Vec<Shortfall>) {
-        let mapping = &planned.plan.mapping;
-        let waits_of = |&then: &TaskId| {
-            mapping.waits[then]
-                .iter()
-                .map(move |first| Wait { first: first.index(), then: then.index() })
-        };
-        let waits: Vec<_> = mapping.order.iter().flat_map(waits_of).collect();
         let mut census = Census::default();
         census.count(&manifest.entrypoint);
         census.inspect(&manifest.objects.spec);
         let (spec, catalog) = (&manifest.objects.spec, Catalog::default());
-        let mut rewriter =
-            Self { planned, spec, catalog, shortfall: Vec::new(), census, copies_shared };
+        let mut rewriter = Self {
+            planned,
+            spec,
+            catalog,
+            shortfall: Vec::new(),
+            placements,
+            census,
+            copies_shared,
+        };
         let mut spec = spec.clone();
-        if let Some(entrypoint) = rewriter.call(&manifest.entrypoint, None, &waits) {
+        if let Some(entrypoint) = rewriter.call(&manifest.entrypoint, None, placements.waits) {
             rewriter.catalog.install(&mut spec, entrypoint.id, manifest.objects.is_template());
         }
         (spec, rewriter.shortfall)
     }
 
-    /// `None` if the call has no planned task. `around` is the template that makes the call, and
+    /// `None` if the call has nothing to rewrite. `around` is the template that makes the call, and
     /// `waits` are those with both tasks inside the call.
     pub fn call(
         &mut self,
@@ -87,10 +92,14 @@ impl<'a> Rewriter<'a> {
         let can_have_slots = around.is_some() && !self.census.reading_all_inputs.contains(&key);
         let (slots, written) = match (&call.body, &template.kind) {
             (Body::Pod(_, pod), _) => {
+                let Placements { pins, targets, .. } = self.placements;
+                let pin = pins[call.tasks.start];
+                if matches!(pin, Pin::Impossible(_)) {
+                    return None;
+                }
                 let mut slots = Slots::new(can_have_slots);
-                let node = self.planned.plan.mapping.node[TaskId::new(call.tasks.start)];
-                let node = slots.refer_to(&self.planned.cluster.node(node).name);
-                (slots, self.pinned(template, around, pod, &node))
+                let target = slots.refer_to(targets[call.tasks.start]);
+                (slots, self.pinned(template, around, pod, pin, &target))
             }
             (Body::Group(_, group), Kind::Group(graph)) if !call.tasks.is_empty() => {
                 let is_shared = self.census.calls[&key] > 1 && template.origin != Origin::Inline;
@@ -123,7 +132,8 @@ impl<'a> Rewriter<'a> {
         template: &Template,
         around: Option<&Template>,
         pod: &Pod,
-        node: &str,
+        pin: Pin,
+        target: &str,
     ) -> Value {
         let mut written = template.written.clone();
         if pod.task.kind.is_empty() {
@@ -132,13 +142,13 @@ impl<'a> Rewriter<'a> {
                 template.task_kind.as_str().into();
         }
         if let Some(mut patch) = pod.patch.clone() {
-            require_node(field(&mut patch["affinity"], &TERMS), node);
+            self.placements.to.apply(pin, target, &mut patch["affinity"]);
             written["podSpecPatch"] = patch.to_string().into();
         } else {
             let around = around.map_or(&Value::Null, |around| &around.written);
             let levels = Levels([&template.effective, around, self.spec]);
             written["affinity"] = levels.first("affinity").clone();
-            require_node(field(&mut written["affinity"], &TERMS), node);
+            self.placements.to.apply(pin, target, &mut written["affinity"]);
         }
         written
     }
