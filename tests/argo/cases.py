@@ -1,6 +1,7 @@
 """Plans the Argo files that users had trouble with, and checks each result."""
 
 import argparse
+import csv
 import json
 import subprocess
 import sys
@@ -70,7 +71,9 @@ def many_pods(planner: Planner) -> None:
     expect(len(placements), 60)
     for now in {at.get("startSeconds", 0) for at in placements}:
         running = Counter(
-            at["node"] for at in placements if at.get("startSeconds", 0) <= now < at["finishSeconds"]
+            at["node"]
+            for at in placements
+            if at.get("startSeconds", 0) <= now < at["finishSeconds"]
         )
         expect(max(running.values()) <= 17, True, f"{running}")
 
@@ -117,8 +120,9 @@ def long_sequence(planner: Planner) -> None:
 
 
 def retry_memory(planner: Planner) -> None:
-    placements = planner.plan("retry-memory.yaml")["placements"]
-    expect({at["task"]: int(at["memoryBytes"]) for at in placements}, {"a": 4 * GIB, "b": 12 * GIB})
+    table = planner.run("retry-memory.yaml", "../cluster.yaml", "--output", "csv")[0]
+    memory = {row["task"]: int(row["memory_bytes"]) for row in csv.DictReader(table.splitlines())}
+    expect(memory, {"a": 4 * GIB, "b": 12 * GIB})
     planner.assert_pinned("retry-memory.yaml")
     # A retry keeps its larger request, by which kube-scheduler may put it on any node.
     written = planner.write("retry-memory.yaml")[0]
