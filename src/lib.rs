@@ -30,6 +30,9 @@ pub mod proto;
 mod simulate;
 mod slurm;
 
+#[cfg(fuzzing)]
+pub use formats::fuzz;
+
 use api::{ApiError, planning};
 use formats::Import;
 

@@ -63,7 +63,10 @@ pub fn cluster(
     warnings: &mut Vec<String>,
 ) -> Result<Cluster, ApiError> {
     Ok(match one_of("cluster", message, document)? {
-        Ok(message) => message.into_model(&import.defaults, warnings)?,
+        Ok(mut message) => {
+            formats::speeds::rate(&mut message.nodes, import, warnings);
+            message.into_model(&import.defaults, warnings)?
+        }
         Err(document) => {
             formats::read_cluster(&source(document, "the cluster document"), import, warnings)?
         }

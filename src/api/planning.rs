@@ -40,6 +40,7 @@ pub fn check(
 
 fn problem(request: proto::PlanRequest, import: &Import) -> Result<(Imported, Cluster), ApiError> {
     let mut input = intake::workflow(request.workflow, request.workflow_document, import)?;
+    let import = &Import { records: input.records.clone(), ..import.clone() };
     let cluster =
         intake::cluster(request.cluster, request.cluster_document, import, &mut input.warnings)?;
     Ok((input, cluster))

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Failure;
+use super::folder::{is_manifest, open_folders};
 use crate::formats::{self, FormatError, Import, Imported, Source, units};
 use crate::model::{Cluster, Storage, limits};
 use crate::proto::Defaults;
@@ -47,14 +48,15 @@ pub fn load(path: &Path) -> Result<Source, Failure> {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
 pub struct WorkflowArgs {
-    /// dagstow's JSON or YAML, WfFormat, Argo, Nextflow's graph or DOT; `-` is standard input
+    /// dagstow's JSON or YAML, WfFormat, Argo, DOT, or the graph of Nextflow, Snakemake or Airflow; `-` is standard input
     #[arg(help_heading = None)]
     workflow: PathBuf,
     /// Where the data on edges lives [default: as the file says; disk for other tools' formats]
     #[arg(long, value_enum)]
     storage: Option<StorageArg>,
-    /// A Nextflow trace or a finished Argo Workflow, for runtimes and memory; repeatable
-    #[arg(long, value_name = "FILE")]
+    /// Runtimes, memory and speeds from `dagstow kinds --output json`, a Nextflow trace, `sacct`,
+    /// Snakemake's benchmarks or a finished Argo Workflow; a folder gives all its files; repeatable
+    #[arg(long, value_name = "PATH")]
     history: Vec<PathBuf>,
     /// A file or folder with templates that an Argo Workflow refers to; repeatable
     #[arg(long, value_name = "PATH")]
@@ -81,8 +83,8 @@ impl WorkflowArgs {
         let import = Import {
             defaults: self.defaults.apply(Defaults::default()),
             storage: self.storage.map(Into::into),
-            history: load_all(&self.history)?,
-            templates: load_all(&super::folder::open_folders(&self.templates)?)?,
+            history: load_all(&open_folders(&self.history, |_| true)?)?,
+            templates: load_all(&open_folders(&self.templates, is_manifest)?)?,
             parameters: self.parameter.iter().cloned().collect(),
             loop_lengths: self.items.iter().cloned().collect(),
             ..base
@@ -116,7 +118,7 @@ pub struct NodeDefaults {
     /// For nodes without a bandwidth [default: 125MB/s]
     #[arg(long, value_name = "RATE", value_parser = units::bandwidth)]
     pub default_bandwidth: Option<f64>,
-    /// The speed of a Kubernetes instance type, or of a Slurm feature, partition or node; repeatable
+    /// The speed of a node or instance type, or of a Slurm feature or partition; repeatable
     #[arg(long, value_name = "KEY=SPEED", value_parser = speed, value_delimiter = ',')]
     speed: Vec<(String, f64)>,
 }
@@ -148,11 +150,8 @@ impl ProblemArgs {
     pub fn read(&self) -> Result<(Imported, Cluster), Failure> {
         let mut input =
             self.workflow.read_with(Import { parallelism_as_edges: true, ..Import::default() })?;
-        let cluster = formats::read_cluster(
-            &load(&self.cluster)?,
-            &self.nodes.import(),
-            &mut input.warnings,
-        )?;
+        let import = Import { records: input.records.clone(), ..self.nodes.import() };
+        let cluster = formats::read_cluster(&load(&self.cluster)?, &import, &mut input.warnings)?;
         let cluster = formats::slurm::allocation::adapt(&mut input, cluster)?;
         if let Some(manifest) = &input.argo {
             manifest

@@ -1,14 +1,30 @@
 //! A cluster as a spreadsheet: one row for each node.
 
-use super::FormatError;
+use std::collections::BTreeMap;
+
+use super::budget::Budget;
+use super::speeds::INSTANCE_TYPE;
 use super::table::{Row, Table, column};
 use super::text::same_word;
 use super::units::{self, UnitError};
+use super::{FormatError, resources};
+use crate::model::{check_count, limits};
 use crate::proto;
 
 const NAME: &[&str] = &["name", "node", "nodename", "host", "hostname"];
 const MEMORY: &[&str] = &["memory", "mem", "ram"];
 const SUMMARIES: [&str; 6] = ["total", "totals", "subtotal", "grandtotal", "sum", "average"];
+const LABELS: usize = 256;
+/// Columns that may have a unit in their header.
+const MEASURED: [&str; 7] = [
+    "memory",
+    "mem",
+    "ram",
+    "bandwidth",
+    "ephemeral-storage",
+    "ephemeral_storage",
+    "ephemeral storage",
+];
 /// No node has this little, so a bare number below it lacks its unit.
 const LEAST_PLAUSIBLE_MEMORY: u64 = 16 << 20;
 
@@ -18,9 +34,10 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
         let (names, _) = split_units(cells);
         column(&names, NAME).is_some() && column(&names, MEMORY).is_some()
     };
-    let Some(table) = Table::find(text, is_header)? else { return Ok(None) };
+    let Some(table) = Table::find(text, is_header) else { return Ok(None) };
     let (names, units) = split_units(&table.header);
     let find = |words| column(&names, words);
+    let instance_type = find(&["instancetype", "node.kubernetes.io/instancetype"]);
     let sheet = Sheet {
         name: find(NAME),
         memory: find(MEMORY),
@@ -28,10 +45,18 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
         cores: find(&["cores", "cpus", "cpu", "vcpus"]),
         bandwidth: find(&["bandwidth"]),
         labels: find(&["labels"]),
+        instance_type,
+        listed: find(&["resources"]),
+        resources: (names.iter().enumerate())
+            .filter(|&(at, _)| Some(at) != instance_type)
+            .filter_map(|(at, name)| Some((at, resources::name(name)?)))
+            .collect(),
         units,
         table,
     };
-    let used = [sheet.name, sheet.memory, sheet.speed, sheet.cores, sheet.bandwidth, sheet.labels];
+    let mut used = vec![sheet.name, sheet.memory, sheet.speed, sheet.cores, sheet.bandwidth];
+    used.extend([sheet.labels, sheet.instance_type, sheet.listed]);
+    used.extend(sheet.resources.iter().map(|&(at, _)| Some(at)));
     let unused = sheet.table.header.iter().enumerate();
     let unused: Vec<_> = unused
         .filter(|(at, cell)| !used.contains(&Some(*at)) && !cell.is_empty())
@@ -40,26 +65,30 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
     if !unused.is_empty() {
         warnings.push(format!("the cluster's columns {unused:?} are ignored"));
     }
-    let is_summary = |row: &&Row| {
+    let (mut nodes, mut summaries, budget) = (Vec::new(), 0, Budget::for_input(text.len()));
+    for row in sheet.table.rows() {
+        let row = row?;
+        check_count("nodes", nodes.len().max(summaries), limits::NODES)?;
         let name = row.get(sheet.name).unwrap_or_default().trim_end_matches(':');
-        SUMMARIES.iter().any(|word| same_word(name, word))
-    };
-    let (summaries, rows): (Vec<_>, Vec<_>) = sheet.table.rows.iter().partition(is_summary);
-    warnings.extend(
-        summaries
-            .iter()
-            .map(|row| format!("line {} of the cluster is a summary, and no node", row.line)),
-    );
-    for (column, what) in [(sheet.speed, "speed"), (sheet.cores, "cores")] {
-        let empty = rows.iter().filter(|row| column.is_some() && row.get(column).is_none()).count();
-        if empty > 0 {
-            warnings.push(format!(
-                "{} no {what}; assuming 1",
-                proto::counted(empty, rows.len(), "node")
-            ));
+        if SUMMARIES.iter().any(|word| same_word(name, word)) {
+            warnings.push(format!("line {} of the cluster is a summary, and no node", row.line));
+            summaries += 1;
+        } else {
+            let node = sheet.node(&row)?;
+            resources::count(&node.resources, &budget)?;
+            nodes.push(node);
         }
     }
-    let nodes = rows.into_iter().map(|row| sheet.node(row)).collect::<Result<_, _>>()?;
+    let unrated = nodes.iter().filter(|node| node.speed.is_none()).count();
+    let coreless = nodes.iter().filter(|node| node.cores.is_none()).count();
+    for (column, empty, what) in [
+        (sheet.speed, unrated, "speed; assuming 1 (--speed)"),
+        (sheet.cores, coreless, "cores; assuming 1"),
+    ] {
+        if column.is_some() && empty > 0 {
+            warnings.push(format!("{} no {what}", proto::counted(empty, nodes.len(), "node")));
+        }
+    }
     Ok(Some(proto::Cluster { nodes, ..proto::Cluster::default() }))
 }
 
@@ -67,9 +96,7 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
 fn split_units(header: &[String]) -> (Vec<String>, Vec<String>) {
     let split = |cell: &String| {
         let lowercase = cell.to_ascii_lowercase();
-        let stem = ["memory", "mem", "ram", "bandwidth"]
-            .into_iter()
-            .find(|stem| lowercase.starts_with(stem));
+        let stem = MEASURED.into_iter().find(|stem| lowercase.starts_with(stem));
         let unit =
             stem.map(|stem| cell[stem.len()..].trim_matches([' ', '_', '-', '(', ')', '[', ']']));
         match stem.zip(unit) {
@@ -85,8 +112,8 @@ fn split_units(header: &[String]) -> (Vec<String>, Vec<String>) {
     header.iter().map(split).unzip()
 }
 
-struct Sheet {
-    table: Table,
+struct Sheet<'a> {
+    table: Table<'a>,
     units: Vec<String>,
     name: Option<usize>,
     memory: Option<usize>,
@@ -94,9 +121,14 @@ struct Sheet {
     cores: Option<usize>,
     bandwidth: Option<usize>,
     labels: Option<usize>,
+    instance_type: Option<usize>,
+    /// The column that lists resources as `name=amount`.
+    listed: Option<usize>,
+    /// The columns that are one resource each.
+    resources: Vec<(usize, String)>,
 }
 
-impl Sheet {
+impl Sheet<'_> {
     fn node(&self, row: &Row) -> Result<proto::Node, FormatError> {
         let name = row.get(self.name).unwrap_or_default();
         let bad =
@@ -111,11 +143,11 @@ impl Sheet {
                 "memory {bytes} needs a unit: write {bytes}Gi, or name the column \"memory (GiB)\""
             )));
         }
-        let labels = row.get(self.labels).unwrap_or_default().split([' ', ',', ';']);
-        let label = |label: &str| {
-            let (key, value) = label.split_once('=').unwrap_or((label, ""));
-            (key.to_owned(), value.to_owned())
-        };
+        let labels = resources::pairs(row.get(self.labels).unwrap_or_default());
+        if labels.clone().count() > LABELS {
+            return Err(bad(format!("it has more than {LABELS} labels")));
+        }
+        let labels = labels.chain(row.get(self.instance_type).map(|name| (INSTANCE_TYPE, name)));
         Ok(proto::Node {
             name: name.to_owned(),
             memory_bytes: Some(memory.ok_or_else(|| bad("it has no memory".to_owned()))? as i64),
@@ -124,9 +156,23 @@ impl Sheet {
             bandwidth_bytes_per_second: self
                 .cell(row, self.bandwidth, units::bandwidth)
                 .map_err(bad)?,
-            labels: labels.filter(|label| !label.is_empty()).map(label).collect(),
+            labels: labels.map(|(key, value)| (key.to_owned(), value.to_owned())).collect(),
+            resources: self.resources(row).map_err(bad)?,
             ..proto::Node::default()
         })
+    }
+
+    fn resources(&self, row: &Row) -> Result<BTreeMap<String, f64>, String> {
+        let mut amounts = resources::list(row.get(self.listed).unwrap_or_default())?;
+        for (at, name) in &self.resources {
+            let is_none =
+                |cell: &str| ["-", "none", "<none>", "n/a"].contains(&&*cell.to_lowercase());
+            if !row.get(Some(*at)).is_some_and(is_none) {
+                let amount = self.cell(row, Some(*at), units::amount)?;
+                amounts.extend(amount.map(|amount| (name.clone(), amount)));
+            }
+        }
+        Ok(amounts)
     }
 
     /// A bare number gets the unit of its column.
@@ -159,10 +205,25 @@ mod tests {
             warnings[..2],
             [
                 "line 8 of the cluster is a summary, and no node",
-                "1 of 2 nodes has no speed; assuming 1"
+                "1 of 2 nodes has no speed; assuming 1 (--speed)"
             ]
         );
         assert_eq!((clean.nodes()[0].memory, clean.nodes()[1].speed), (64 << 30, 1.0));
+    }
+
+    #[test]
+    fn further_resources_have_a_column_each_or_share_one() {
+        let text = "name,memory,GPUs,amd.com/gpu,Pods,Ephemeral storage (GiB),resources,rack\n\
+                    a,1Gi,2,-,110,0.5,licence=3 hugepages-2Mi=1Ki,r1\nb,1Gi,,1,,1Ki,,r2";
+        let (read, warnings) = cluster(text).unwrap();
+        let listed =
+            |at: usize| format!("{:?}", crate::proto::Node::from(&read.nodes()[at]).resources);
+        let expected = r#"{"ephemeral-storage": 536870912.0, "hugepages-2Mi": 1024.0, "licence": 3.0, "nvidia.com/gpu": 2.0, "pods": 110.0}"#;
+        assert_eq!(listed(0), expected);
+        assert_eq!(listed(1), r#"{"amd.com/gpu": 1.0, "ephemeral-storage": 1024.0}"#);
+        assert_eq!(warnings[0], r#"the cluster's columns ["rack"] are ignored"#);
+        let refusal = cluster("name,memory,gpus\n\na,1Gi,A100").unwrap_err();
+        assert!(refusal.starts_with(r#"file: line 3, node "a": gpus "A100" is not"#), "{refusal}");
     }
 
     #[test]

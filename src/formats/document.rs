@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use super::FormatError;
+use super::budget::{Budget, Cost};
+use super::outline::{Outline, Size};
 use super::text::same_word;
 
-/// YAML takes some thirty times its size in memory, and is slow to parse.
+/// YAML is slow to parse.
 const YAML_BYTES: usize = 64 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,19 +29,23 @@ impl Syntax {
 /// Well-formed JSON, or one or more YAML documents.
 pub struct Documents<'a> {
     text: &'a str,
+    syntax: Syntax,
     /// The top-level keys of all documents.
     keys: Vec<String>,
-    /// Empty for JSON, which can be too large to hold as a tree.
-    yaml: Vec<Value>,
+    size: Size,
 }
 
 impl<'a> Documents<'a> {
+    /// Refuses text that holds more than the [`Budget`] for its length allows.
     pub fn scan(text: &'a str) -> Result<Self, FormatError> {
         if Syntax::of(text) == Syntax::Yaml {
             return Self::scan_yaml(text);
         }
+        let size = checked(Size::of_json(text), text)?;
         match serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text) {
-            Ok(map) => Ok(Self { text, keys: map.into_keys().collect(), yaml: Vec::new() }),
+            Ok(map) => {
+                Ok(Self { text, syntax: Syntax::Json, keys: map.into_keys().collect(), size })
+            }
             Err(error) if error.is_eof() => Err(FormatError::syntax("JSON", error)),
             // YAML may start with a brace too, and allows trailing commas and a bare NaN.
             Err(error) => Self::scan_yaml(text).map_err(|_| FormatError::syntax("JSON", error)),
@@ -50,31 +56,61 @@ impl<'a> Documents<'a> {
         if text.len() > YAML_BYTES {
             return Err(FormatError::TooLarge { what: "YAML, unlike JSON,", limit: "64 MiB" });
         }
-        let mut yaml: Vec<Value> = serde_saphyr::from_multiple_with_options(text, yaml_options())
-            .map_err(|error| FormatError::syntax("YAML", error))?;
-        yaml.retain(|document| !document.is_null());
-        let keys = yaml.iter().filter_map(Value::as_object).flat_map(|map| map.keys().cloned());
-        Ok(Self { text, keys: keys.collect(), yaml })
+        let (mut keys, mut size) = (Vec::new(), Size::default());
+        for outline in all_yaml::<Outline>(text)? {
+            keys.extend(outline.keys);
+            size.add(outline.size);
+        }
+        Ok(Self { text, syntax: Syntax::Yaml, keys, size: checked(size, text)? })
     }
 
     pub fn has_key(&self, lowercase: &str) -> bool {
         self.keys.iter().any(|key| same_word(key, lowercase))
     }
 
+    pub fn size(&self) -> Size {
+        self.size
+    }
+
     /// Reads the only document straight from the text, so that errors have a line.
     pub fn parse<T: Deserialize<'a>>(&self) -> Result<T, FormatError> {
-        if self.yaml.is_empty() {
-            serde_json::from_str(self.text).map_err(|error| FormatError::syntax("JSON", error))
-        } else {
-            serde_saphyr::from_str_with_options(self.text, yaml_options())
-                .map_err(|error| FormatError::syntax("YAML", error))
+        match self.syntax {
+            Syntax::Json => {
+                serde_json::from_str(self.text).map_err(|error| FormatError::syntax("JSON", error))
+            }
+            Syntax::Yaml => serde_saphyr::from_str_with_options(self.text, yaml_options())
+                .map_err(|error| FormatError::syntax("YAML", error)),
         }
+    }
+
+    /// Refuses documents that are too large to hold as trees.
+    pub fn check_tree(&self) -> Result<(), FormatError> {
+        Budget::for_input(self.text.len()).spend(Cost::TreeBytes, self.size.tree_bytes())
     }
 
     /// Every document as a tree.
     pub fn values(self) -> Result<Vec<Value>, FormatError> {
-        if self.yaml.is_empty() { Ok(vec![self.parse()?]) } else { Ok(self.yaml) }
+        self.check_tree()?;
+        let mut values = match self.syntax {
+            Syntax::Json => vec![self.parse()?],
+            Syntax::Yaml => all_yaml::<Value>(self.text)?,
+        };
+        values.retain(|document| !document.is_null());
+        Ok(values)
     }
+}
+
+fn checked(size: Size, text: &str) -> Result<Size, FormatError> {
+    let budget = Budget::for_input(text.len());
+    budget.spend(Cost::Collections, size.collections)?;
+    budget.spend(Cost::Values, size.values)?;
+    budget.spend(Cost::TextBytes, size.text_bytes)?;
+    Ok(size)
+}
+
+fn all_yaml<T: DeserializeOwned>(text: &str) -> Result<Vec<T>, FormatError> {
+    serde_saphyr::from_multiple_with_options(text, yaml_options())
+        .map_err(|error| FormatError::syntax("YAML", error))
 }
 
 fn yaml_options() -> serde_saphyr::Options {

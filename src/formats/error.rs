@@ -10,6 +10,11 @@ pub enum FormatError {
     Encoding(String),
     #[error("{what} of more than {limit} is refused")]
     TooLarge { what: &'static str, limit: &'static str },
+    #[error("it comes to more than {limit} {what}, which is the limit for input of its size")]
+    OverBudget { what: &'static str, limit: usize },
+    /// A format that dagstow knows, but cannot use.
+    #[error("it is {what}, which dagstow cannot use; {advice}")]
+    Unusable { what: &'static str, advice: &'static str },
     #[error("it is not {0}")]
     Unrecognised(&'static str),
     #[error("bad {format}: {problem}")]

@@ -2,19 +2,34 @@
 //!
 //! [`read_workflow`] and [`read_cluster`] tell formats apart by their content.
 
+mod airflow;
 pub mod argo;
+mod budget;
+mod builder;
 mod cluster_csv;
 mod document;
 mod dot;
 mod error;
+mod foreign;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+mod history;
 pub mod kubernetes;
+mod mermaid;
 mod native;
 mod nextflow;
+mod outline;
 pub mod output;
+mod paths;
+mod resources;
 pub mod slurm;
+mod snakemake;
+pub mod speeds;
 mod table;
 #[cfg(test)]
 pub mod testing;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod units;
 mod wfformat;
@@ -26,7 +41,9 @@ pub use text::Source;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use self::budget::Budget;
 use self::document::{Documents, Syntax};
+use self::history::{Estimator, History, Records, TracedTask};
 use crate::model::{Cluster, Storage, Workflow};
 use crate::proto::{self, Defaults};
 
@@ -36,8 +53,10 @@ pub struct Import {
     pub defaults: Defaults,
     /// Overrides the storage that the file states or its format implies.
     pub storage: Option<Storage>,
-    /// Records of earlier runs: Nextflow traces or finished Argo Workflows.
+    /// Files about earlier runs, of any format that [`History`] reads.
     pub history: Vec<Source>,
+    /// What those files tell. [`read_workflow`] sets it, and hands it on for the cluster.
+    pub records: Arc<Records>,
     /// Files with the templates that an Argo Workflow refers to.
     pub templates: Vec<Source>,
     /// Values for the parameters of an Argo Workflow.
@@ -46,7 +65,7 @@ pub struct Import {
     pub loop_lengths: BTreeMap<String, usize>,
     /// Whether Argo's `parallelism` adds edges. A live run would take them for dependencies.
     pub parallelism_as_edges: bool,
-    /// Node speeds by Kubernetes instance type, or by Slurm feature, partition or node name.
+    /// Node speeds by name or instance type, or by Slurm feature or partition.
     pub speeds: BTreeMap<String, f64>,
 }
 
@@ -60,6 +79,8 @@ pub struct Imported {
     pub slurm: BTreeMap<usize, Box<proto::SlurmSettings>>,
     /// What had to be assumed or left out.
     pub warnings: Vec<String>,
+    /// What the history tells, which may include the speeds of nodes.
+    pub records: Arc<Records>,
     /// Set if the file was an Argo Workflow.
     pub argo: Option<Arc<argo::Manifest>>,
 }
@@ -74,11 +95,22 @@ impl Imported {
         if let Some(storage) = import.storage {
             message.set_storage(storage.into());
         }
+        let names = message.tasks.iter().map(|task| (&*task.id, &*task.kind));
+        let mut estimator = Estimator::new(&import.records, &import.defaults, names);
+        message.tasks.iter_mut().for_each(|task| estimator.complete(task));
+        estimator.finish(&mut warnings);
         let commands = proto::take_commands(&mut message.tasks);
         let tasks = message.tasks.iter_mut().enumerate();
         let slurm = tasks.filter_map(|(at, task)| Some((at, task.slurm.take()?))).collect();
         let workflow = message.into_model(&import.defaults, &mut warnings)?;
-        Ok(Self { workflow, commands, slurm, warnings, argo: None })
+        Ok(Self {
+            workflow,
+            commands,
+            slurm,
+            warnings,
+            records: import.records.clone(),
+            argo: None,
+        })
     }
 
     /// The workflow with its commands, and every default filled in.
@@ -94,40 +126,78 @@ impl Imported {
     }
 }
 
-/// Reads native JSON or YAML, WfFormat, Argo or DOT.
+/// Reads a workflow of any format, and completes it from the history.
 pub fn read_workflow(source: &Source, import: &Import) -> Result<Imported, FileError> {
     let text = source.text()?;
-    let history =
-        || import.history.iter().map(nextflow::Trace::read).collect::<Result<Vec<_>, _>>();
-    if dot::is_dot(&text) {
-        let graph = dot::Graph::parse(&text).map_err(|error| source.blame(error))?;
-        let read = match nextflow::is_nextflow(&graph) || !import.history.is_empty() {
-            true => nextflow::read(&graph, &history()?, import),
-            false => dot::read(&graph, import),
-        };
-        return read.map_err(|error| source.blame(error));
+    let sources = import.history.iter().chain(&import.templates).chain([source]);
+    let budget = Budget::for_input(sources.map(|source| source.bytes.len()).sum());
+    let History { records, traces, argo_runs, warnings } = History::read(&import.history, &budget)?;
+    let import = &Import { history: argo_runs, records: Arc::new(records), ..import.clone() };
+    let read = match read_drawing(&text, &traces.tasks, import, &budget).transpose() {
+        Some(read) => read,
+        None => read_document(&text, import, &budget),
+    };
+    let mut imported = read.map_err(|error| source.blame(error))?;
+    imported.warnings.splice(..0, warnings);
+    if let Some(run) = import.history.first().filter(|_| imported.argo.is_none()) {
+        imported.warnings.push(format!("{} is ignored: it is a history for Argo only", run.name));
     }
-    let documents = Documents::scan(&text).map_err(|error| source.blame(error))?;
-    let read = if documents.has_key("workflow") {
-        wfformat::read(&documents, import)
+    Ok(imported)
+}
+
+/// Returns `None` unless the text is Mermaid or DOT.
+fn read_drawing(
+    text: &str,
+    traced: &[TracedTask],
+    import: &Import,
+    budget: &Budget,
+) -> Result<Option<Imported>, FormatError> {
+    if Syntax::of(text) == Syntax::Json {
+        return Ok(None);
+    }
+    let read = if let Some(chart) = mermaid::Flowchart::parse(text, budget)? {
+        if let Some(jobs) = snakemake::Jobs::from_mermaid(&chart) {
+            snakemake::read(&jobs, import, budget)
+        } else if let Some(pipeline) = nextflow::Pipeline::from_mermaid(&chart, budget)? {
+            nextflow::read(&pipeline, traced, import, budget)
+        } else {
+            mermaid::read(&chart, import)
+        }
+    } else if let Some(graph) = dot::Graph::parse(text, budget)? {
+        if let Some(jobs) = snakemake::Jobs::from_dot(&graph)? {
+            snakemake::read(&jobs, import, budget)
+        } else if airflow::is_airflow(&graph) {
+            airflow::read(&graph, import, budget)
+        } else if nextflow::is_nextflow(&graph) || !traced.is_empty() {
+            nextflow::read(&nextflow::Pipeline::from_dot(&graph), traced, import, budget)
+        } else {
+            dot::read(&graph, import, budget)
+        }
+    } else {
+        return Ok(None);
+    };
+    read.map(Some)
+}
+
+/// Reads JSON or YAML.
+fn read_document(text: &str, import: &Import, budget: &Budget) -> Result<Imported, FormatError> {
+    let unless_foreign = |error| foreign::recognise(text).unwrap_or(error);
+    let documents = Documents::scan(text).map_err(unless_foreign)?;
+    if documents.has_key("workflow") {
+        wfformat::read(&documents, import, budget)
     } else if documents.has_key("tasks") {
         native::read_workflow(&documents, import)
     } else if documents.has_key("kind") || documents.has_key("apiversion") {
         drop(documents);
-        let read = argo::parse(&text).and_then(|documents| argo::read(documents, import));
-        return read.map_err(|error| source.blame(error));
+        argo::read(argo::parse(text)?, import)
+    } else if documents.has_key("nodes") && documents.has_key("edges") {
+        snakemake::read(&snakemake::Jobs::from_d3(&documents)?, import, budget)
     } else {
-        Err(FormatError::Unrecognised(
-            "a workflow: dagstow's JSON or YAML with `tasks`, WfFormat, Argo or DOT",
-        ))
-    };
-    let mut imported = read.map_err(|error| source.blame(error))?;
-    if !import.history.is_empty() {
-        imported
-            .warnings
-            .push("the history is ignored: it serves Argo and Nextflow only".to_owned());
+        Err(unless_foreign(FormatError::Unrecognised(
+            "a workflow: dagstow's JSON or YAML with `tasks`, WfFormat, Argo, DOT, Mermaid, or the \
+             graph of Nextflow, Snakemake or Airflow",
+        )))
     }
-    Ok(imported)
 }
 
 /// Reads native JSON or YAML, the nodes of Kubernetes or Slurm, or CSV.
@@ -147,7 +217,10 @@ pub fn read_cluster_message(
     warnings: &mut Vec<String>,
 ) -> Result<proto::Cluster, FileError> {
     let text = source.text()?;
-    cluster_from_text(&text, import, warnings).map_err(|error| source.blame(error))
+    let mut cluster =
+        cluster_from_text(&text, import, warnings).map_err(|error| source.blame(error))?;
+    speeds::rate(&mut cluster.nodes, import, warnings);
+    Ok(cluster)
 }
 
 fn cluster_from_text(
@@ -157,6 +230,7 @@ fn cluster_from_text(
 ) -> Result<proto::Cluster, FormatError> {
     if Syntax::of(text) == Syntax::Yaml {
         if let Some(cluster) = cluster_csv::read(text, warnings)? {
+            speeds::warn_of_unused(&cluster.nodes, import, warnings);
             return Ok(cluster);
         }
         if let Some(inventory) = slurm::read_text(text, warnings)? {
@@ -164,16 +238,19 @@ fn cluster_from_text(
         }
     }
     let documents = Documents::scan(text)?;
-    if documents.has_key("kind") || documents.has_key("items") {
-        kubernetes::read_nodes(documents.values()?, &import.speeds, warnings)
+    documents.check_tree()?;
+    let cluster = if documents.has_key("kind") || documents.has_key("items") {
+        kubernetes::read_nodes(documents.values()?, &import.speeds, warnings)?
     } else if slurm::json::is_slurm(&documents, text) {
-        slurm::json::read(&documents)?.cluster(&import.speeds, warnings)
+        return slurm::json::read(&documents)?.cluster(&import.speeds, warnings);
     } else if documents.has_key("nodes") {
-        native::read_cluster(&documents)
+        native::read_cluster(&documents)?
     } else {
-        Err(FormatError::Unrecognised(
+        return Err(FormatError::Unrecognised(
             "a cluster: dagstow's JSON or YAML with `nodes`, the output of kubectl, scontrol or \
              sinfo, or CSV with the columns name and memory",
-        ))
-    }
+        ));
+    };
+    speeds::warn_of_unused(&cluster.nodes, import, warnings);
+    Ok(cluster)
 }

@@ -6,6 +6,12 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::{FileError, FormatError};
 
+pub const PICTURE: FormatError = FormatError::Unusable {
+    what: "a picture",
+    advice: "give it the graph as DOT, from `nextflow run -with-dag dag.dot`, `snakemake --dag` \
+             or `airflow dags show`",
+};
+
 /// The content of a file, and what errors call it.
 #[derive(Debug, Clone, Default)]
 pub struct Source {
@@ -18,7 +24,8 @@ impl Source {
         Self { name: name.into(), bytes: bytes.into() }
     }
 
-    /// Decodes UTF-8 or UTF-16, drops a byte-order mark and ends every line with `\n`.
+    /// Decodes UTF-8 or UTF-16, ends every line with `\n`, and drops a byte-order mark and any
+    /// comments in front of JSON.
     pub fn text(&self) -> Result<Cow<'_, str>, FileError> {
         decode(&self.bytes).map_err(|error| self.blame(error))
     }
@@ -33,6 +40,7 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, FormatError> {
         [0x1F, 0x8B, ..] | [b'P', b'K', 3, 4, ..] => {
             return Err(FormatError::Unrecognised("text, but an archive or a workbook"));
         }
+        [0x89, b'P', b'N', b'G', ..] | [b'%', b'P', b'D', b'F', ..] => return Err(PICTURE),
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
             return Err(FormatError::Encoding("it is UTF-32".to_owned()));
         }
@@ -54,10 +62,38 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, FormatError> {
     if text.trim().is_empty() {
         return Err(FormatError::Empty);
     }
-    Ok(if text.contains('\r') {
-        text.replace("\r\n", "\n").replace('\r', "\n").into()
-    } else {
-        text
+    let text = match text.contains('\r') {
+        true => text.replace("\r\n", "\n").replace('\r', "\n").into(),
+        false => text,
+    };
+    Ok(uncommented_json(&text).map_or(text, Cow::Owned))
+}
+
+/// Keeps the lines where they are. `None` unless the text is `//` or `/*` comments and then `{`.
+fn uncommented_json(text: &str) -> Option<String> {
+    let json = skip_comments(text);
+    let lines = || "\n".repeat(text[..text.len() - json.len()].matches('\n').count());
+    (text.trim_start().starts_with('/') && json.starts_with('{')).then(|| lines() + json)
+}
+
+/// Skips white space and the comments of C and of the shell.
+pub fn skip_comments(mut text: &str) -> &str {
+    loop {
+        text = text.trim_start();
+        let end = match text.as_bytes() {
+            [b'/', b'/', ..] | [b'#', ..] => "\n",
+            [b'/', b'*', ..] => "*/",
+            _ => return text,
+        };
+        text = text.split_once(end).map_or("", |(_, after)| after);
+    }
+}
+
+/// Each line with all of the text from its start.
+pub fn lines_with_rest(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split_inclusive('\n').scan(text, |rest, line| {
+        let from_here = std::mem::replace(rest, &rest[line.len()..]);
+        Some((line.trim_end(), from_here))
     })
 }
 

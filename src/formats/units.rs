@@ -75,6 +75,11 @@ pub fn cores(text: &str) -> Result<f64, UnitError> {
     })
 }
 
+/// The whole cores that a load such as `310.5%` keeps busy: one at least.
+pub fn busy_cores(percent: &str) -> Result<f64, UnitError> {
+    number(percent.trim_end_matches('%')).map(|percent| (percent / 100.0).round().max(1.0))
+}
+
 /// An amount of a further resource: `2`, `500m` or `30Gi`.
 pub fn amount(text: &str) -> Result<f64, UnitError> {
     scaled(text, "is not an amount such as 2, 500m or 30Gi", |unit| match unit {

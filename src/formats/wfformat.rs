@@ -2,15 +2,25 @@
 //!
 //! An edge weighs the files that its parent writes and its child reads.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
+use super::budget::{Budget, Cost};
+use super::builder::Builder;
 use super::document::Documents;
 use super::native::Scalar;
 use super::units::{self, UnitError};
 use super::{FormatError, Import, Imported};
+use crate::model::Storage;
 use crate::proto;
+
+const PROGRAM_BYTES: usize = 256;
+
+/// Of each file that is listed, if it has one.
+type Sizes<'a> = HashMap<&'a String, Option<i64>>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -52,6 +62,14 @@ struct Task {
     memory_in_bytes: Scalar,
     #[serde(alias = "cores")]
     core_count: Scalar,
+    command: Option<Command>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Command {
+    Known { program: Box<str> },
+    Other(IgnoredAny),
 }
 
 #[derive(Default, Deserialize)]
@@ -63,7 +81,11 @@ struct File {
     link: String,
 }
 
-pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatError> {
+pub fn read(
+    documents: &Documents,
+    import: &Import,
+    budget: &Budget,
+) -> Result<Imported, FormatError> {
     let Instance { name, schema_version, workflow } = documents.parse()?;
     let version = schema_version.text().unwrap_or_default();
     if !["1.4", "1.5", "1.6"].contains(&&*version) {
@@ -75,20 +97,33 @@ pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatEr
         specification = modernise(tasks);
     }
     let runs: HashMap<_, _> = execution.tasks.iter().map(|run| (run.key(), run)).collect();
-    let task = |task: &Task| message(task.key(), runs.get(task.key()).copied().unwrap_or(task));
+    let run = |task| runs.get(Task::key(task)).copied().unwrap_or(task);
+    let (tasks, sizes) = (&specification.tasks, sizes(&specification.files)?);
+    let mut builder =
+        Builder::new(import, tasks.iter().map(|task| (task.key(), task.kind(run(task)))));
+    tasks.iter().try_for_each(|task| builder.add(message(task, run(task), &sizes)?))?;
     let mut warnings = Vec::new();
-    let message = proto::Workflow {
-        name,
-        storage: proto::Storage::Disk.into(),
-        tasks: specification.tasks.iter().map(task).collect::<Result<_, _>>()?,
-        edges: edges(&specification, &mut warnings)?,
-    };
-    Imported::from_message(message, import, warnings)
+    let edges = edges(tasks, &sizes, budget, &mut warnings)?;
+    let edges = edges.into_iter().map(|((from, to), bytes)| (from, to, bytes));
+    builder.finish(&name, Storage::Disk, edges, warnings)
 }
 
 impl Task {
     fn key(&self) -> &str {
         self.id.as_deref().unwrap_or(&self.name)
+    }
+
+    /// The program that `run` ran, unless that is a whole script, as in runs of Nextflow. Then the
+    /// name, without a serial number such as `_ID0000007`.
+    fn kind<'a>(&'a self, run: &'a Self) -> &'a str {
+        let is_word = |text: &str| {
+            (1..=PROGRAM_BYTES).contains(&text.len()) && !text.contains(char::is_whitespace)
+        };
+        match (&run.command, self.name.rsplit_once("_ID")) {
+            (Some(Command::Known { program }), _) if is_word(program) => program,
+            (_, Some((stem, serial))) if serial.parse::<u64>().is_ok() => stem,
+            _ => &self.name,
+        }
     }
 }
 
@@ -110,7 +145,9 @@ fn modernise(mut tasks: Vec<Task>) -> Section {
     Section { tasks, files }
 }
 
-fn message(id: &str, run: &Task) -> Result<proto::Task, FormatError> {
+fn message(task: &Task, run: &Task, sizes: &Sizes) -> Result<proto::Task, FormatError> {
+    let id = task.key();
+    let inputs = task.input_files.iter().filter_map(|file| *sizes.get(file)?);
     let bad = |field: &'static str| {
         move |error: UnitError| {
             FormatError::field(format!("task {id:?}"), format!("{field} {error}"))
@@ -120,14 +157,16 @@ fn message(id: &str, run: &Task) -> Result<proto::Task, FormatError> {
         id: id.to_owned(),
         work: run.runtime_in_seconds.real(units::number).map_err(bad("runtimeInSeconds"))?,
         memory_bytes: run.memory_in_bytes.bytes().map_err(bad("memoryInBytes"))?,
-        cores: run.core_count.real(units::number).map_err(bad("coreCount"))?.unwrap_or(1.0),
+        cores: run.core_count.real(units::number).map_err(bad("coreCount"))?.unwrap_or_default(),
+        kind: task.kind(run).to_owned(),
+        input_bytes: inputs.reduce(i64::saturating_add),
         ..proto::Task::default()
     })
 }
 
-fn edges(section: &Section, warnings: &mut Vec<String>) -> Result<Vec<proto::Edge>, FormatError> {
-    let mut sizes = HashMap::new();
-    for file in &section.files {
+fn sizes(files: &[File]) -> Result<Sizes<'_>, FormatError> {
+    let mut sizes = Sizes::new();
+    for file in files {
         let id = file.id.as_ref().unwrap_or(&file.name);
         let size = file.size_in_bytes.bytes().map_err(|error| {
             FormatError::field(format!("file {id:?}"), format!("sizeInBytes {error}"))
@@ -135,19 +174,30 @@ fn edges(section: &Section, warnings: &mut Vec<String>) -> Result<Vec<proto::Edg
         let known = sizes.entry(id).or_insert(size);
         *known = size.max(*known);
     }
-    let tasks: HashMap<_, _> = section.tasks.iter().map(|task| (task.key(), task)).collect();
-    let (mut pairs, mut sizeless) = (BTreeMap::new(), BTreeSet::new());
-    for task in &section.tasks {
+    Ok(sizes)
+}
+
+fn edges<'a>(
+    tasks: &'a [Task],
+    sizes: &Sizes,
+    budget: &Budget,
+    warnings: &mut Vec<String>,
+) -> Result<BTreeMap<(&'a str, &'a str), u64>, FormatError> {
+    let by_id: HashMap<_, _> = tasks.iter().map(|task| (task.key(), task)).collect();
+    let (mut edges, mut sizeless) = (BTreeMap::new(), BTreeSet::new());
+    for task in tasks {
         let inputs = task.parents.iter().map(|parent| (parent.as_str(), task.key()));
         for (from, to) in inputs.chain(task.children.iter().map(|child| (task.key(), &**child))) {
-            pairs.entry((from, to)).or_insert_with(|| {
-                let Some((from, to)) = tasks.get(from).zip(tasks.get(to)) else { return 0 };
-                from.output_files.intersection(&to.input_files).fold(0_i64, |sum, file| {
-                    let size = sizes.get(file).copied().flatten();
-                    sizeless.extend(size.is_none().then_some(file));
-                    sum.saturating_add(size.unwrap_or(0))
-                })
-            });
+            let Entry::Vacant(edge) = edges.entry((from, to)) else { continue };
+            budget.spend(Cost::Edges, 1)?;
+            let bytes = edge.insert(0_u64);
+            let Some((from, to)) = by_id.get(from).zip(by_id.get(to)) else { continue };
+            budget.spend(Cost::Steps, from.output_files.len().min(to.input_files.len()))?;
+            for file in from.output_files.intersection(&to.input_files) {
+                let size = sizes.get(file).copied().flatten();
+                sizeless.extend(size.is_none().then_some(file));
+                *bytes = bytes.saturating_add(size.unwrap_or(0) as u64);
+            }
         }
     }
     if !sizeless.is_empty() {
@@ -156,12 +206,7 @@ fn edges(section: &Section, warnings: &mut Vec<String>) -> Result<Vec<proto::Edg
             proto::counted(sizeless.len(), sizes.len().max(sizeless.len()), "file")
         ));
     }
-    let edge = |((from, to), bytes): ((&str, &str), i64)| proto::Edge {
-        from: from.to_owned(),
-        to: to.to_owned(),
-        bytes,
-    };
-    Ok(pairs.into_iter().map(edge).collect())
+    Ok(edges)
 }
 
 #[cfg(test)]
@@ -178,8 +223,9 @@ mod tests {
         "specification": {"metrics": {}, "files": [{"id": "x", "sizeInBytes": 7}, {"id": "log", "sizeInBytes": 9}],
           "tasks": [{"id": "a", "name": "same", "children": ["b", "b"], "outputFiles": ["x", "log"]},
                     {"id": "b", "name": "same", "parents": ["a"], "inputFiles": ["x"]}]},
-        "execution": {"tasks": [{"id": "b", "runtimeInSeconds": 0},
-                                {"id": "a", "runtimeInSeconds": 5, "memoryInBytes": 0, "coreCount": 2}]}}}"#;
+        "execution": {"tasks": [{"id": "b", "runtimeInSeconds": 0, "command": {"program": "b"}},
+                                {"id": "a", "runtimeInSeconds": 5, "memoryInBytes": 0, "coreCount": 2,
+                                 "command": {"program": "a", "arguments": [1]}}]}}}"#;
 
     #[test]
     fn both_layouts_give_the_same_workflow() {
@@ -193,6 +239,18 @@ mod tests {
             new.warnings,
             ["1 of 2 tasks has no memory; assuming 256 MiB (--default-memory)"]
         );
+    }
+
+    #[test]
+    fn a_kind_is_the_program_or_else_the_name_without_its_serial_number() {
+        let text = r#"{"schemaVersion": "1.5", "workflow": {"specification": {
+            "files": [{"id": "x", "sizeInBytes": 7}, {"id": "y", "sizeInBytes": 2}],
+            "tasks": [{"name": "a_ID01", "command": {"program": "bwa"}, "inputFiles": ["x", "y"]},
+                      {"name": "WF.TRIM", "command": {"program": "cut -f 1"}},
+                      {"name": "sort_ID002", "command": "sort"}]}}}"#;
+        let tasks = workflow(text).unwrap().into_message().tasks;
+        let read: Vec<_> = tasks.iter().map(|task| (&*task.kind, task.input_bytes)).collect();
+        assert_eq!(read, [("bwa", Some(9)), ("WF.TRIM", None), ("sort", None)]);
     }
 
     #[test]

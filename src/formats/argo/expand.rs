@@ -20,6 +20,7 @@ use super::scope::{Scope, UNKNOWN, is_all_known, is_known};
 use super::tasks::Tasks;
 use super::template::{Graph, Kind, Member, Origin, Template};
 use super::{parameters, retries};
+use crate::formats::history::Estimator;
 use crate::formats::{FormatError, Import};
 use crate::proto;
 
@@ -48,6 +49,7 @@ impl Expansion {
             spec,
             library: Library::new(objects, &budget)?,
             history,
+            estimator: Estimator::new(&import.records, &import.defaults, std::iter::empty()),
             lengths: Lengths::new(&import.loop_lengths, objects.workflow(), history),
             globals: &globals,
             stack: Vec::new(),
@@ -69,7 +71,8 @@ impl Expansion {
             serde_json::json!({"template": spec["entrypoint"], "arguments": spec["arguments"]});
         let (entrypoint, _) = expander.call(&caller, None, &globals, "", &[])?;
         expander.leave_hooks(spec, "")?;
-        let Expander { tasks, links, notes, lengths, .. } = expander;
+        let Expander { tasks, links, notes, lengths, estimator, .. } = expander;
+        estimator.finish(warnings);
         warnings.extend(notes.warnings().chain(lengths.warnings()));
         Ok(Self { entrypoint, tasks, links })
     }
@@ -82,6 +85,7 @@ struct Expander<'a> {
     spec: &'a Value,
     library: Library<'a>,
     history: &'a History,
+    estimator: Estimator<'a>,
     lengths: Lengths<'a>,
     globals: &'a Scope<'a>,
     /// The groups around the current call, outermost first.
@@ -193,6 +197,7 @@ impl Expander<'_> {
             scope.spend(template.task_kind.len())?;
             message.kind.clone_from(&template.task_kind);
         }
+        self.estimator.complete(&mut message);
         let pin = attempts.pin(template, &self.stack, self.spec);
         let pin = if self.estimates > 0 { Pin::Impossible(ESTIMATED) } else { pin };
         self.tasks.add(message, attempts, pin)?;

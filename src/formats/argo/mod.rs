@@ -79,6 +79,7 @@ pub fn read(documents: Vec<Value>, import: &Import) -> Result<Imported, FormatEr
         workflow,
         commands: Vec::new(),
         warnings,
+        records: import.records.clone(),
         argo: Some(Arc::new(manifest)),
         slurm: Default::default(),
     })

@@ -1,67 +1,78 @@
 //! Graphviz files whose attributes give the weights.
 
+mod attributes;
 mod lex;
 mod parse;
 
-pub use parse::{Attributes, Graph};
+pub use parse::{Graph, Vertex};
 
-use super::units::{self, UnitError};
-use super::{FormatError, Import, Imported};
+use super::budget::Budget;
+use super::builder::Builder;
+use super::{FormatError, Import, Imported, resources, units};
+use crate::model::Storage;
 use crate::proto;
 
-pub fn is_dot(text: &str) -> bool {
-    let mut words = lex::skip_blanks(text).split(|c: char| c.is_whitespace() || "{\"".contains(c));
-    let first = words.next().unwrap_or_default();
-    ["digraph", "strict", "graph"].iter().any(|keyword| first.eq_ignore_ascii_case(keyword))
-}
-
-pub fn read(graph: &Graph, import: &Import) -> Result<Imported, FormatError> {
-    let task = |(id, attributes): &(String, Attributes)| {
-        let bad = |problem| FormatError::field(format!("task {id:?}"), problem);
-        let memory = weight(attributes, &["memory", "memorybytes", "mem"], units::bytes);
-        Ok(proto::Task {
-            id: id.clone(),
-            work: weight(attributes, &["work", "runtime", "weight"], units::seconds)
-                .map_err(bad)?,
-            memory_bytes: memory.map_err(bad)?.map(|bytes| bytes as i64),
-            cores: weight(attributes, &["cores"], units::cores).map_err(bad)?.unwrap_or(1.0),
-            command: attributes.get("command").cloned().unwrap_or_default(),
-            ..proto::Task::default()
-        })
-    };
-    let edge = |(from, to, attributes): &(usize, usize, Attributes)| {
-        let (from, to) = (graph.vertices[*from].0.clone(), graph.vertices[*to].0.clone());
-        let bytes = weight(attributes, &["bytes", "size", "weight"], units::bytes)
-            .map_err(|problem| FormatError::field(format!("edge {from:?} -> {to:?}"), problem))?;
-        Ok(proto::Edge { from, to, bytes: bytes.unwrap_or(0) as i64 })
-    };
+pub fn read(graph: &Graph, import: &Import, budget: &Budget) -> Result<Imported, FormatError> {
     let storage = match graph.attributes.get("storage").map(|word| word.to_lowercase()).as_deref() {
-        None | Some("disk") => proto::Storage::Disk,
-        Some("memory") => proto::Storage::Memory,
+        None | Some("disk") => Storage::Disk,
+        Some("memory") => Storage::Memory,
         Some(other) => {
-            return Err(FormatError::field(
-                "the graph",
-                format!("storage is {other:?}, but must be memory or disk"),
-            ));
+            let problem = format!("storage is {other:?}, but must be memory or disk");
+            return Err(FormatError::field("the graph", problem));
         }
     };
-    let message = proto::Workflow {
-        name: graph.name.clone(),
-        storage: storage.into(),
-        tasks: graph.vertices.iter().map(task).collect::<Result<_, FormatError>>()?,
-        edges: graph.edges.iter().map(edge).collect::<Result<_, FormatError>>()?,
-    };
-    Imported::from_message(message, import, Vec::new())
+    let names = graph.vertices.iter();
+    let names =
+        names.map(|vertex| (&*vertex.id, vertex.attributes.raw("kind").unwrap_or_default()));
+    let mut builder = Builder::new(import, names);
+    for vertex in &graph.vertices {
+        let blame = |problem| FormatError::field(format!("task {:?}", vertex.id), problem);
+        let task = task(vertex).map_err(blame)?;
+        resources::count(&task.resources, budget)?;
+        builder.add(task)?;
+    }
+    let id = |vertex: usize| &*graph.vertices[vertex].id;
+    let mut sizes = vec![None; graph.edge_attributes.len()];
+    for edge in &graph.edges {
+        if sizes[edge.attributes].is_none() {
+            let attributes = &graph.edge_attributes[edge.attributes];
+            let bytes = attributes.parse(&["bytes", "size", "weight"], units::bytes).map_err(
+                |problem| {
+                    FormatError::field(
+                        format!("edge {:?} -> {:?}", id(edge.from), id(edge.to)),
+                        problem,
+                    )
+                },
+            )?;
+            sizes[edge.attributes] = Some(bytes.unwrap_or(0));
+        }
+    }
+    let edges = graph.edges.iter();
+    let edges = edges.map(|edge| (id(edge.from), id(edge.to), sizes[edge.attributes].unwrap_or(0)));
+    builder.finish(&graph.name, storage, edges, Vec::new())
 }
 
-/// The first of the attributes `keys` that is set.
-fn weight<T>(
-    attributes: &Attributes,
-    keys: &[&str],
-    parse: fn(&str) -> Result<T, UnitError>,
-) -> Result<Option<T>, String> {
-    let given = keys.iter().find_map(|&key| attributes.get_key_value(key));
-    given.map(|(key, text)| parse(text).map_err(|error| format!("{key} {error}"))).transpose()
+fn task(Vertex { id, attributes }: &Vertex) -> Result<proto::Task, String> {
+    let text = |key| attributes.get(key).unwrap_or_default().into_owned();
+    let bytes = |keys| attributes.parse(keys, |text| units::bytes(text).map(|bytes| bytes as i64));
+    let mut resources = resources::list(&text("resources"))?;
+    for (key, amount) in attributes.iter() {
+        if let Some(name) = resources::name(key) {
+            resources
+                .insert(name, units::amount(amount).map_err(|error| format!("{key} {error}"))?);
+        }
+    }
+    Ok(proto::Task {
+        id: id.to_string(),
+        kind: text("kind"),
+        command: text("command"),
+        work: attributes.parse(&["work", "runtime", "weight"], units::seconds)?,
+        memory_bytes: bytes(&["memory", "memorybytes", "mem"])?,
+        input_bytes: bytes(&["inputbytes"])?,
+        cores: attributes.parse(&["cores"], units::cores)?.unwrap_or_default(),
+        resources,
+        ..proto::Task::default()
+    })
 }
 
 #[cfg(test)]
@@ -79,6 +90,24 @@ mod tests {
         let tasks: Vec<_> = read.tasks().iter().map(|task| (task.work, task.memory)).collect();
         assert_eq!(tasks, [(90.0, 1024), (2.0, 1024), (60.0, 1024), (60.0, 1024), (60.0, 9)]);
         assert_eq!(edges(&read), ["a>b \"1\":7", "a>c:7", "a>e:5", "b \"1\">d:7", "c>d:7"]);
+    }
+
+    #[test]
+    fn attributes_give_kinds_input_sizes_and_further_resources() {
+        let text = r#"digraph { node [kind=align] a [input_bytes=1Ki gpus=2 "amd.com/gpu"=1]
+                                b [ephemeral_storage=1Ki resources="licence=3"] }"#;
+        let tasks = workflow(text).unwrap().into_message().tasks;
+        let shown = |at: usize| {
+            format!("{} {:?} {:?}", tasks[at].kind, tasks[at].input_bytes, tasks[at].resources)
+        };
+        assert_eq!(shown(0), r#"align Some(1024) {"amd.com/gpu": 1.0, "nvidia.com/gpu": 2.0}"#);
+        assert_eq!(shown(1), r#"align None {"ephemeral-storage": 1024.0, "licence": 3.0}"#);
+    }
+
+    #[test]
+    fn a_graph_in_a_script_is_not_the_workflow() {
+        let text = "tasks:\n- id: draw\n  command: |\n    digraph g { a -> b }";
+        assert_eq!(workflow(text).unwrap().commands, ["digraph g { a -> b }\n"]);
     }
 
     #[test]

@@ -1,86 +1,142 @@
 //! The DOT language, as far as it describes vertices and edges.
 
-use std::collections::{BTreeMap, HashMap};
-use std::iter::Peekable;
-use std::vec;
+use std::borrow::Cow;
+use std::collections::HashMap;
 
-use super::lex::{Token, tokens};
+use super::attributes::Attributes;
+use super::lex::{Lexer, Token, unescape};
 use crate::formats::FormatError;
-use crate::model::{InputError, limits};
+use crate::formats::budget::{Budget, Cost};
+use crate::formats::text::{lines_with_rest, skip_comments};
 
 const MAX_DEPTH: usize = 64;
 
-/// Keys are in lower case.
-pub type Attributes = BTreeMap<String, String>;
-
 #[derive(Debug, Default)]
-pub struct Graph {
-    pub name: String,
-    pub attributes: Attributes,
+pub struct Graph<'a> {
+    pub name: Cow<'a, str>,
+    pub attributes: Attributes<'a>,
     /// In the order of their first mention. Later mentions add attributes.
-    pub vertices: Vec<(String, Attributes)>,
-    pub edges: Vec<(usize, usize, Attributes)>,
+    pub vertices: Vec<Vertex<'a>>,
+    pub edges: Vec<Edge>,
+    /// The edges of one statement share one entry.
+    pub edge_attributes: Vec<Attributes<'a>>,
 }
 
-impl Graph {
-    pub fn parse(text: &str) -> Result<Self, FormatError> {
-        let tokens = tokens(text)?.into_iter().peekable();
-        let mut parser = Parser { tokens, line: 1, graph: Self::default(), index: HashMap::new() };
+#[derive(Debug)]
+pub struct Vertex<'a> {
+    pub id: Cow<'a, str>,
+    pub attributes: Attributes<'a>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Edge {
+    pub from: usize,
+    pub to: usize,
+    /// Its place in [`Graph::edge_attributes`].
+    pub attributes: usize,
+}
+
+impl<'a> Graph<'a> {
+    /// Returns `None` unless the text has a graph, at its start or below lines of a log.
+    pub fn parse(text: &'a str, budget: &Budget) -> Result<Option<Self>, FormatError> {
+        let Some(start) = start(text) else { return Ok(None) };
+        let lexer = Lexer::new(text, start);
+        let mut parser = Parser { lexer, budget, graph: Self::default(), index: HashMap::new() };
         let is_strict = parser.keyword("strict");
         if !parser.keyword("digraph") {
-            return Err(parser.expected("`digraph`, since a workflow's edges have a direction"));
+            return Err(parser
+                .lexer
+                .expected("`digraph`, since a workflow's edges have a direction"));
         }
-        parser.graph.name = parser.word().unwrap_or_default();
+        parser.graph.name = unescape(parser.word().unwrap_or_default());
         parser.block(Defaults::default(), 0)?;
-        if parser.tokens.peek().is_some() {
-            return Err(parser.expected("the end of the file"));
+        if parser.lexer.token != Token::End {
+            return Err(parser.lexer.expected("the end of the file"));
         }
-        let mut graph = parser.graph;
         if is_strict {
-            let mut merged = BTreeMap::<_, Attributes>::new();
-            for (from, to, attributes) in graph.edges {
-                merged.entry((from, to)).or_default().extend(attributes);
-            }
-            graph.edges = merged.into_iter().map(|((from, to), all)| (from, to, all)).collect();
+            parser.graph.merge_parallel_edges(budget)?;
         }
-        Ok(graph)
+        Ok(Some(parser.graph))
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.edges.iter().map(|edge| (edge.from, edge.to))
+    }
+
+    fn merge_parallel_edges(&mut self, budget: &Budget) -> Result<(), FormatError> {
+        self.edges.sort_by_key(|edge| (edge.from, edge.to));
+        let parallels = self.edges.chunk_by_mut(|a, b| (a.from, a.to) == (b.from, b.to));
+        for parallel in parallels.filter(|parallel| parallel.len() > 1) {
+            let mut merged = Attributes::default();
+            for edge in &*parallel {
+                merged.merge(&self.edge_attributes[edge.attributes], budget)?;
+            }
+            parallel[0].attributes = self.edge_attributes.len();
+            self.edge_attributes.push(merged);
+        }
+        self.edges.dedup_by_key(|edge| (edge.from, edge.to));
+        Ok(())
     }
 }
 
+/// Airflow and Snakemake may print log lines above the graph. An indented graph below other text
+/// is none, since it may be part of a script in YAML.
+fn start(text: &str) -> Option<&str> {
+    let starts_with = |text: &str, keyword: &str| {
+        text.split_at_checked(keyword.len()).is_some_and(|(word, rest)| {
+            let is_apart = |c: char| c.is_whitespace() || "{\"".contains(c);
+            word.eq_ignore_ascii_case(keyword) && rest.chars().next().is_none_or(is_apart)
+        })
+    };
+    let first = skip_comments(text);
+    if ["digraph", "strict", "graph"].iter().any(|keyword| starts_with(first, keyword)) {
+        return Some(first);
+    }
+    let is_opening = |line: &str| starts_with(line, "digraph") && line.contains('{');
+    lines_with_rest(text).find(|(line, _)| is_opening(line)).map(|(_, rest)| rest)
+}
+
 /// What `node [...]` and `edge [...]` have set in a block.
-#[derive(Clone, Default)]
-struct Defaults {
-    vertex: Attributes,
-    edge: Attributes,
+#[derive(Default)]
+struct Defaults<'a> {
+    vertex: Attributes<'a>,
+    edge: Attributes<'a>,
 }
 
-struct Parser {
-    tokens: Peekable<vec::IntoIter<(usize, Token)>>,
-    line: usize,
-    graph: Graph,
-    index: HashMap<String, usize>,
+struct Parser<'a, 'b> {
+    lexer: Lexer<'a>,
+    budget: &'b Budget,
+    graph: Graph<'a>,
+    index: HashMap<Cow<'a, str>, usize>,
 }
 
-impl Parser {
-    /// Returns the vertices that the block mentions.
-    fn block(&mut self, mut defaults: Defaults, depth: usize) -> Result<Vec<usize>, FormatError> {
+impl<'a> Parser<'a, '_> {
+    /// Returns the vertices that a subgraph mentions.
+    fn block(
+        &mut self,
+        mut defaults: Defaults<'a>,
+        depth: usize,
+    ) -> Result<Vec<usize>, FormatError> {
         if depth > MAX_DEPTH {
             return Err(FormatError::TooLarge { what: "nesting", limit: "64 subgraphs" });
         }
-        if !self.eat(&Token::Mark('{')) {
-            return Err(self.expected("`{`"));
+        if !self.eat(Token::Mark('{')) {
+            return Err(self.lexer.expected("`{`"));
         }
         let mut mentioned = Vec::new();
-        while !self.eat(&Token::Mark('}')) {
+        while !self.eat(Token::Mark('}')) {
             if self.keyword("node") {
-                defaults.vertex.extend(self.attributes()?);
+                defaults.vertex.merge(&self.attributes()?, self.budget)?;
             } else if self.keyword("edge") {
-                defaults.edge.extend(self.attributes()?);
+                defaults.edge.merge(&self.attributes()?, self.budget)?;
             } else if self.keyword("graph") {
                 let attributes = self.attributes()?;
-                self.graph.attributes.extend(attributes);
-            } else if !self.eat(&Token::Mark(';')) && !self.eat(&Token::Mark(',')) {
-                mentioned.extend(self.statement(&defaults, depth)?);
+                self.graph.attributes.merge(&attributes, self.budget)?;
+            } else if !self.eat(Token::Mark(';')) && !self.eat(Token::Mark(',')) {
+                self.statement(&defaults, depth, &mut mentioned)?;
+            }
+            if depth == 0 {
+                mentioned.clear();
             }
         }
         mentioned.sort_unstable();
@@ -88,92 +144,103 @@ impl Parser {
         Ok(mentioned)
     }
 
-    fn statement(&mut self, defaults: &Defaults, depth: usize) -> Result<Vec<usize>, FormatError> {
-        let mut ends = vec![self.end(defaults, depth)?];
-        while self.eat(&Token::Arrow) {
-            ends.push(self.end(defaults, depth)?);
+    fn statement(
+        &mut self,
+        defaults: &Defaults<'a>,
+        depth: usize,
+        mentioned: &mut Vec<usize>,
+    ) -> Result<(), FormatError> {
+        let mut tails = self.end(defaults, depth)?;
+        mentioned.extend(&tails);
+        if self.lexer.token != Token::Arrow {
+            let (own, vertices) = (self.attributes()?, &mut self.graph.vertices);
+            return tails
+                .iter()
+                .try_for_each(|&at| vertices[at].attributes.merge(&own, self.budget));
+        }
+        // The attributes come last, and statements inside subgraphs before them.
+        let attributes = self.graph.edge_attributes.len();
+        self.graph.edge_attributes.push(defaults.edge.copy(self.budget)?);
+        while self.eat(Token::Arrow) {
+            let heads = self.end(defaults, depth)?;
+            self.budget.spend(Cost::Edges, tails.len().saturating_mul(heads.len()).max(1))?;
+            for &from in &tails {
+                self.graph.edges.extend(heads.iter().map(|&to| Edge { from, to, attributes }));
+            }
+            mentioned.extend(&heads);
+            tails = heads;
         }
         let own = self.attributes()?;
-        if let [vertices] = &ends[..] {
-            vertices.iter().for_each(|&vertex| self.graph.vertices[vertex].1.extend(own.clone()));
-        }
-        let attributes: Attributes = defaults.edge.clone().into_iter().chain(own).collect();
-        for pair in ends.windows(2) {
-            let count = self.graph.edges.len() + pair[0].len() * pair[1].len();
-            if count > limits::EDGES {
-                return Err(
-                    InputError::TooMany { what: "edges", count, limit: limits::EDGES }.into()
-                );
-            }
-            for &from in &pair[0] {
-                self.graph.edges.extend(pair[1].iter().map(|&to| (from, to, attributes.clone())));
-            }
-        }
-        Ok(ends.concat())
+        self.graph.edge_attributes[attributes].merge(&own, self.budget)
     }
 
     /// One end of an edge: a vertex or a subgraph. An attribute of the graph has no vertices.
-    fn end(&mut self, defaults: &Defaults, depth: usize) -> Result<Vec<usize>, FormatError> {
+    fn end(&mut self, defaults: &Defaults<'a>, depth: usize) -> Result<Vec<usize>, FormatError> {
         if self.keyword("subgraph") {
             self.word();
         }
-        if matches!(self.tokens.peek(), Some((_, Token::Mark('{')))) {
-            return self.block(defaults.clone(), depth + 1);
+        if self.lexer.token == Token::Mark('{') {
+            let (vertex, edge) =
+                (defaults.vertex.copy(self.budget)?, defaults.edge.copy(self.budget)?);
+            return self.block(Defaults { vertex, edge }, depth + 1);
         }
-        let id = self.word().ok_or_else(|| self.expected("a name or `}`"))?;
-        if self.eat(&Token::Mark('=')) {
-            let value = self.word().ok_or_else(|| self.expected("a value"))?;
-            self.graph.attributes.insert(id.to_lowercase(), value);
-            return Ok(Vec::new());
+        let id = self.required_word("a name or `}`")?;
+        if self.eat(Token::Mark('=')) {
+            let value = self.required_word("a value")?;
+            return self.graph.attributes.set(id, value).map(|()| Vec::new());
         }
-        while self.eat(&Token::Mark(':')) {
-            self.word().ok_or_else(|| self.expected("a port"))?;
+        while self.eat(Token::Mark(':')) {
+            self.required_word("a port")?;
         }
-        let vertices = &mut self.graph.vertices;
-        let vertex = self.index.entry(id).or_insert_with_key(|id| {
-            vertices.push((id.clone(), defaults.vertex.clone()));
-            vertices.len() - 1
-        });
-        Ok(vec![*vertex])
+        let id = unescape(id);
+        if let Some(&known) = self.index.get(&id) {
+            return Ok(vec![known]);
+        }
+        self.budget.spend(Cost::Vertices, 1)?;
+        let at = self.graph.vertices.len();
+        self.index.insert(id.clone(), at);
+        self.graph.vertices.push(Vertex { id, attributes: defaults.vertex.copy(self.budget)? });
+        Ok(vec![at])
     }
 
-    fn attributes(&mut self) -> Result<Attributes, FormatError> {
-        let mut attributes = Attributes::new();
-        while self.eat(&Token::Mark('[')) {
-            while !self.eat(&Token::Mark(']')) {
-                let key = self.word().ok_or_else(|| self.expected("an attribute or `]`"))?;
-                let value = if self.eat(&Token::Mark('=')) { self.word() } else { None };
-                let value = value.ok_or_else(|| self.expected("`=` and a value"))?;
-                attributes.insert(key.to_lowercase(), value);
-                let _ = self.eat(&Token::Mark(',')) || self.eat(&Token::Mark(';'));
+    fn attributes(&mut self) -> Result<Attributes<'a>, FormatError> {
+        let mut attributes = Attributes::default();
+        while self.eat(Token::Mark('[')) {
+            while !self.eat(Token::Mark(']')) {
+                let key = self.required_word("an attribute or `]`")?;
+                let value = if self.eat(Token::Mark('=')) { self.word() } else { None };
+                attributes
+                    .set(key, value.ok_or_else(|| self.lexer.expected("`=` and a value"))?)?;
+                let _ = self.eat(Token::Mark(',')) || self.eat(Token::Mark(';'));
             }
         }
         Ok(attributes)
     }
 
-    fn next_if(&mut self, wanted: impl FnOnce(&Token) -> bool) -> Option<Token> {
-        self.line = self.tokens.peek().map_or(self.line, |(line, _)| *line);
-        self.tokens.next_if(|(_, token)| wanted(token)).map(|(_, token)| token)
+    fn advance_if(&mut self, is_wanted: bool) -> bool {
+        if is_wanted {
+            self.lexer.advance();
+        }
+        is_wanted
     }
 
-    fn eat(&mut self, wanted: &Token) -> bool {
-        self.next_if(|token| token == wanted).is_some()
+    fn eat(&mut self, wanted: Token) -> bool {
+        self.advance_if(self.lexer.token == wanted)
     }
 
     fn keyword(&mut self, wanted: &str) -> bool {
-        let matches =
-            |token: &Token| matches!(token, Token::Bare(word) if word.eq_ignore_ascii_case(wanted));
-        self.next_if(matches).is_some()
+        self.advance_if(
+            matches!(self.lexer.token, Token::Bare(word) if word.eq_ignore_ascii_case(wanted)),
+        )
     }
 
-    fn word(&mut self) -> Option<String> {
-        match self.next_if(|token| matches!(token, Token::Bare(_) | Token::Quoted(_)))? {
-            Token::Bare(word) | Token::Quoted(word) => Some(word),
-            Token::Arrow | Token::Mark(_) => None,
-        }
+    fn word(&mut self) -> Option<&'a str> {
+        let (Token::Bare(word) | Token::Quoted(word)) = self.lexer.token else { return None };
+        self.lexer.advance();
+        Some(word)
     }
 
-    fn expected(&self, what: &str) -> FormatError {
-        FormatError::syntax("DOT", format!("line {}: expected {what}", self.line))
+    fn required_word(&mut self, what: &str) -> Result<&'a str, FormatError> {
+        self.word().ok_or_else(|| self.lexer.expected(what))
     }
 }

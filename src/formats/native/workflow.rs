@@ -5,38 +5,24 @@ use std::collections::BTreeMap;
 use serde::de::MapAccess;
 
 use super::fields::{Loose, Record, Scalar, Text, amounts, bad, value};
+use crate::formats::builder::Builder;
 use crate::formats::document::Documents;
 use crate::formats::text::same_word;
 use crate::formats::{FormatError, Import, Imported, kubernetes, units};
-use crate::model::{self, Storage};
-use crate::proto::{self, TaskIntake};
+use crate::model::Storage;
+use crate::proto;
 
 pub fn read(documents: &Documents, import: &Import) -> Result<Imported, FormatError> {
     let Loose(file): Loose<Workflow> = documents.parse()?;
     let storage = import.storage.map_or_else(|| storage(&file.storage), Ok)?;
-    let (mut intake, mut commands) = (TaskIntake::new(&import.defaults), Vec::new());
-    let mut tasks = Vec::with_capacity(file.tasks.len());
-    let mut slurm = BTreeMap::new();
-    for Loose(task) in file.tasks {
-        let mut message = task.into_message()?;
-        slurm.extend(message.slurm.take().map(|settings| (tasks.len(), settings)));
-        if !message.command.is_empty() {
-            commands.resize(tasks.len(), String::new());
-            commands.push(std::mem::take(&mut message.command));
-        }
-        tasks.push(intake.take(message)?);
-    }
-    if !commands.is_empty() {
-        commands.resize(tasks.len(), String::new());
-    }
-    let mut warnings = Vec::new();
-    intake.finish(&mut warnings);
+    let names = file.tasks.iter().map(|Loose(task)| (&*task.id, &*task.kind));
+    let mut builder = Builder::new(import, names);
+    file.tasks.into_iter().try_for_each(|Loose(task)| builder.add(task.into_message()?))?;
 
     let sizes = file.edges.iter().map(|edge| edge.0.size()).collect::<Result<Vec<_>, _>>()?;
     let edges = file.edges.iter().zip(sizes);
-    let edges = edges.map(|(Loose(edge), size)| (&edge.from.0, &edge.to.0, size as u64));
-    let workflow = model::Workflow::new(file.name, storage, tasks, edges)?;
-    Ok(Imported { workflow, commands, slurm, warnings, argo: None })
+    let edges = edges.map(|(Loose(edge), size)| (&*edge.from.0, &*edge.to.0, size as u64));
+    builder.finish(&file.name, storage, edges, Vec::new())
 }
 
 pub fn read_message(documents: &Documents) -> Result<proto::Workflow, FormatError> {
@@ -119,7 +105,7 @@ impl Task {
         Ok(proto::Task {
             work: self.work.real(units::seconds).map_err(bad("work", owner))?,
             memory_bytes: self.memory.bytes().map_err(bad("memoryBytes", owner))?,
-            cores: self.cores.real(units::cores).map_err(bad("cores", owner))?.unwrap_or(1.0),
+            cores: self.cores.real(units::cores).map_err(bad("cores", owner))?.unwrap_or_default(),
             resources: amounts(&self.resources, owner)?,
             input_bytes: self.input_bytes.bytes().map_err(bad("inputBytes", owner))?,
             kind: self.kind,

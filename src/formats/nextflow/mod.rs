@@ -1,175 +1,160 @@
 //! Nextflow's `-with-dag` graph of processes, expanded into tasks by traces.
 
+mod pipeline;
 #[cfg(test)]
 mod tests;
-mod trace;
 
-pub use trace::Trace;
+pub use pipeline::{Pipeline, is_nextflow};
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::borrow::Cow;
+use std::collections::{BTreeSet, HashMap};
 
-use self::trace::Record;
-use super::dot::{Attributes, Graph};
+use super::budget::{Budget, Cost};
+use super::builder::Builder;
+use super::history::TracedTask;
+use super::paths::{self, Role};
 use super::{FormatError, Import, Imported};
-use crate::model::{InputError, limits};
+use crate::model::Storage;
 use crate::proto::{self, counted};
 
-/// Operators that wait for all of their input.
-const GATHERING: [&str; 9] = [
-    "collect",
-    "collectFile",
-    "count",
-    "groupTuple",
-    "last",
-    "reduce",
-    "sum",
-    "toList",
-    "toSortedList",
-];
-
-/// Nextflow numbers its vertices `v0` or `p0`, and has channels among them or labels on all.
-pub fn is_nextflow(graph: &Graph) -> bool {
-    let is_numbered =
-        |id: &str| id.strip_prefix(['v', 'p']).is_some_and(|n| n.parse::<u32>().is_ok());
-    let is_drawn =
-        |key: &String| ["label", "xlabel", "shape", "fixedsize", "width"].contains(&&**key);
-    graph.vertices.iter().all(|(id, attributes)| {
-        is_numbered(id) && attributes.contains_key("label") && attributes.keys().all(is_drawn)
-    })
+/// A traced task, or without traces a whole process.
+struct Task<'a> {
+    id: Cow<'a, str>,
+    process: &'a str,
+    traced: Option<&'a TracedTask>,
 }
 
-/// Sources, sinks and operators, which run no task.
-fn is_pseudo(attributes: &Attributes) -> bool {
-    attributes.get("shape").is_some_and(|shape| shape == "point" || shape == "circle")
-}
+/// For each step of the pipeline, the positions of its tasks.
+type Members = Vec<Vec<usize>>;
 
-pub fn read(graph: &Graph, traces: &[Trace], import: &Import) -> Result<Imported, FormatError> {
+pub fn read(
+    pipeline: &Pipeline,
+    traced: &[TracedTask],
+    import: &Import,
+    budget: &Budget,
+) -> Result<Imported, FormatError> {
     let mut warnings = Vec::new();
-    let (records, members) = instances(graph, traces, &mut warnings);
-    let ids = unique_ids(&records);
-    let mut pairs = BTreeSet::new();
-    for (from, to, gathers) in contract(graph, &members) {
-        link(&records, &members[from], &members[to], gathers, &mut pairs)?;
+    let (tasks, members) = match traced {
+        [] => one_task_each(pipeline),
+        _ => traced_tasks(pipeline, traced, &mut warnings),
+    };
+    let mut builder = Builder::new(import, tasks.iter().map(|task| (&*task.id, task.process)));
+    for task in &tasks {
+        builder.add(proto::Task {
+            id: task.id.to_string(),
+            kind: task.process.to_owned(),
+            input_bytes: task.traced.and_then(|traced| traced.read).map(|bytes| bytes as i64),
+            ..proto::Task::default()
+        })?;
     }
-    let task = |(record, id): (&Record, &String)| proto::Task {
-        id: id.clone(),
-        work: record.seconds,
-        memory_bytes: record.memory.map(|bytes| bytes as i64),
-        cores: record.cores.unwrap_or(1.0),
-        ..proto::Task::default()
-    };
-    let mut consumers = vec![0; records.len()];
+    let pairs = link(pipeline, &tasks, &members, budget, &mut warnings)?;
+    let mut consumers = vec![0; tasks.len()];
     pairs.iter().for_each(|&(from, _)| consumers[from] += 1);
-    let edge = |&(from, to): &(usize, usize)| proto::Edge {
-        from: ids[from].clone(),
-        to: ids[to].clone(),
-        bytes: records[from].written.unwrap_or(0) as i64 / consumers[from],
-    };
-    let message = proto::Workflow {
-        name: graph.name.clone(),
-        storage: proto::Storage::Disk.into(),
-        tasks: records.iter().zip(&ids).map(task).collect(),
-        edges: pairs.iter().map(edge).collect(),
-    };
-    Imported::from_message(message, import, warnings)
+    let edges = pairs.iter().map(|&(from, to)| {
+        let written = tasks[from].traced.and_then(|traced| traced.written).unwrap_or(0);
+        (&*tasks[from].id, &*tasks[to].id, written / consumers[from])
+    });
+    builder.finish(pipeline.name, Storage::Disk, edges, warnings)
 }
 
-/// The tasks, and for each vertex the positions of its own. Without traces a process is one task.
-fn instances(
-    graph: &Graph,
-    traces: &[Trace],
-    warnings: &mut Vec<String>,
-) -> (Vec<Record>, Vec<Vec<usize>>) {
-    let processes = graph.vertices.iter().enumerate().filter(|(_, vertex)| !is_pseudo(&vertex.1));
-    let processes: Vec<_> = processes
-        .map(|(at, (id, attributes))| (at, attributes.get("label").unwrap_or(id)))
-        .collect();
-    let mut members = vec![Vec::new(); graph.vertices.len()];
-    if traces.is_empty() {
-        processes.iter().enumerate().for_each(|(task, &(at, _))| members[at].push(task));
-        let record = |(_, name): (_, &String)| Record { name: name.clone(), ..Record::default() };
-        return (processes.into_iter().map(record).collect(), members);
+fn processes<'a>(pipeline: &'a Pipeline) -> impl Iterator<Item = (usize, &'a str)> {
+    let steps = pipeline.steps.iter().enumerate();
+    steps.filter(|(_, step)| step.role == Role::Work).map(|(at, step)| (at, &*step.name))
+}
+
+fn one_task_each<'a>(pipeline: &'a Pipeline) -> (Vec<Task<'a>>, Members) {
+    let (mut tasks, mut members) = (Vec::new(), vec![Vec::new(); pipeline.steps.len()]);
+    let mut namesakes = HashMap::new();
+    for (at, process) in processes(pipeline) {
+        let id = match *namesakes.entry(process).and_modify(|count| *count += 1).or_insert(1) {
+            1 => process.into(),
+            count => format!("{process} #{count}").into(),
+        };
+        members[at] = vec![tasks.len()];
+        tasks.push(Task { id, process, traced: None });
     }
-    let records = Trace::merge(traces);
-    let vertex_of: HashMap<_, _> =
-        processes.iter().map(|&(at, name)| (name.as_str(), at)).collect();
+    (tasks, members)
+}
+
+fn traced_tasks<'a>(
+    pipeline: &Pipeline,
+    traced: &'a [TracedTask],
+    warnings: &mut Vec<String>,
+) -> (Vec<Task<'a>>, Members) {
+    let mut members = vec![Vec::new(); pipeline.steps.len()];
+    let step_of: HashMap<_, _> = processes(pipeline).map(|(at, name)| (name, at)).collect();
     let mut strangers = BTreeSet::new();
-    for (task, record) in records.iter().enumerate() {
-        match vertex_of.get(record.process()) {
-            Some(&at) => members[at].push(task),
-            None => drop(strangers.insert(record.process())),
+    for (at, task) in traced.iter().enumerate() {
+        match step_of.get(task.process()) {
+            Some(&step) => members[step].push(at),
+            None => drop(strangers.insert(task.process())),
         }
     }
     if let Some(first) = strangers.first() {
         let count = strangers.len();
-        warnings.push(format!("the graph lacks {count} of the traced processes, such as {first:?}; their tasks have no edges"));
+        warnings.push(format!(
+            "the graph lacks {count} of the traced processes, such as {first:?}; their tasks have no edges"
+        ));
     }
-    let idle = processes.iter().filter(|(at, _)| members[*at].is_empty()).count();
+    let idle = processes(pipeline).filter(|&(at, _)| members[at].is_empty()).count();
     if idle > 0 {
-        let idle = counted(idle, processes.len(), "process step");
+        let idle = counted(idle, processes(pipeline).count(), "process step");
         warnings.push(format!("{idle} no task in the history; leaving them out"));
     }
-    (records, members)
+    let task = |traced: &'a TracedTask| Task {
+        id: traced.id.as_str().into(),
+        process: traced.process(),
+        traced: Some(traced),
+    };
+    (traced.iter().map(task).collect(), members)
 }
 
-fn unique_ids(records: &[Record]) -> Vec<String> {
-    let mut seen = HashMap::new();
-    let id = |record: &Record| match *seen
-        .entry(record.name.clone())
-        .and_modify(|n| *n += 1)
-        .or_insert(1)
-    {
-        1 => record.name.clone(),
-        repeat => format!("{} #{repeat}", record.name),
+/// The edges between tasks. A consumer follows the producers with its own tag, or else all of them.
+fn link(
+    pipeline: &Pipeline,
+    tasks: &[Task],
+    members: &Members,
+    budget: &Budget,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<(usize, usize)>, FormatError> {
+    // Paths lead through a process that never ran, too.
+    let role = |(step, own): (&pipeline::Step, &Vec<_>)| match step.role {
+        Role::Work if own.is_empty() => Role::Passes,
+        role => role,
     };
-    records.iter().map(id).collect()
-}
-
-/// The paths between vertices with tasks through those without, and whether each path gathers.
-fn contract(graph: &Graph, members: &[Vec<usize>]) -> Vec<(usize, usize, bool)> {
-    let mut children = vec![Vec::new(); members.len()];
-    graph.edges.iter().for_each(|&(from, to, _)| children[from].push(to));
-    let gathers = |vertex: usize| {
-        graph.vertices[vertex].1.get("xlabel").is_some_and(|name| GATHERING.contains(&&**name))
-    };
-    let mut links = Vec::new();
-    for from in (0..members.len()).filter(|&vertex| !members[vertex].is_empty()) {
-        let (mut open, mut seen) = (vec![(from, false)], BTreeSet::new());
-        while let Some((vertex, gathered)) = open.pop() {
-            for &to in children[vertex].iter().filter(|&&to| seen.insert((to, gathered))) {
-                match members[to].is_empty() {
-                    true => open.push((to, gathered || gathers(to))),
-                    false => links.push((from, to, gathered)),
-                }
+    let roles: Vec<_> = pipeline.steps.iter().zip(members).map(role).collect();
+    let mut paths = paths::between_work(&roles, pipeline.edges.iter().copied(), budget)?;
+    if let Some(places) = &pipeline.places {
+        let drawn = paths.len();
+        paths.retain(|path| places[path.from] < places[path.to]);
+        if paths.len() < drawn {
+            warnings.push(
+                "Mermaid draws several operators as one, so some tasks may wait needlessly; \
+                 -with-dag dag.dot keeps them apart"
+                    .to_owned(),
+            );
+        }
+    }
+    let tag = |task: usize| tasks[task].traced.and_then(TracedTask::tag);
+    let (mut pairs, linked) = (Vec::new(), budget.afresh());
+    for paths in paths.chunk_by(|a, b| a.from == b.from) {
+        let (producers, mut by_tag) = (&members[paths[0].from], HashMap::<_, Vec<_>>::new());
+        producers
+            .iter()
+            .for_each(|&producer| by_tag.entry(tag(producer)).or_default().push(producer));
+        for path in paths {
+            let is_one_to_one = !path.gathers && producers.len() == members[path.to].len();
+            for &to in &members[path.to] {
+                // Untagged tasks are numbered, and equal numbers mean something only one to one.
+                let is_number = tag(to).is_none_or(|tag| tag.parse::<u64>().is_ok());
+                let namesakes = by_tag.get(&tag(to)).filter(|_| !is_number || is_one_to_one);
+                let inputs = namesakes.unwrap_or(producers);
+                linked.spend(Cost::Edges, inputs.len())?;
+                pairs.extend(inputs.iter().map(|&from| (from, to)));
             }
         }
     }
-    links
-}
-
-/// A consumer follows the producers with its own tag, or else all of them.
-fn link(
-    records: &[Record],
-    producers: &[usize],
-    consumers: &[usize],
-    gathers: bool,
-    pairs: &mut BTreeSet<(usize, usize)>,
-) -> Result<(), InputError> {
-    let mut by_tag = BTreeMap::<_, Vec<_>>::new();
-    for &producer in producers {
-        by_tag.entry(records[producer].tag()).or_default().push(producer);
-    }
-    let inputs = |consumer: usize| {
-        let tag = records[consumer].tag();
-        // Untagged tasks are numbered, and equal numbers mean something only one to one.
-        let is_number = tag.is_none_or(|tag| tag.parse::<u64>().is_ok());
-        let is_telling = !is_number || (!gathers && producers.len() == consumers.len());
-        by_tag.get(&tag).filter(|_| is_telling).map_or(producers, Vec::as_slice)
-    };
-    let count = pairs.len() + consumers.iter().map(|&task| inputs(task).len()).sum::<usize>();
-    if count > limits::EDGES {
-        return Err(InputError::TooMany { what: "edges", count, limit: limits::EDGES });
-    }
-    pairs.extend(consumers.iter().flat_map(|&to| inputs(to).iter().map(move |&from| (from, to))));
-    Ok(())
+    pairs.sort_unstable();
+    pairs.dedup();
+    Ok(pairs)
 }

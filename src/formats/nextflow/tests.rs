@@ -1,4 +1,4 @@
-use crate::formats::testing::{edges, workflow_with};
+use crate::formats::testing::{edges, workflow, workflow_with};
 use crate::formats::{Import, Imported, Source};
 
 /// A source feeds TRIM, a map feeds ALIGN, and all of that is collected for REPORT through POLISH.
@@ -75,7 +75,56 @@ fn a_bad_trace_is_named_with_its_line() {
             .unwrap_err()
             .starts_with("trace: line 2: realtime")
     );
-    assert!(
-        read(&["hash\tstatus\n1\t2"]).unwrap_err().starts_with("trace: it is not a Nextflow trace")
-    );
+    assert!(read(&["hash\tstatus\n1\t2"]).unwrap_err().starts_with("trace: it is not a history"));
+}
+
+#[test]
+fn an_output_without_a_label_is_no_task_and_a_process_is_a_kind() {
+    let read =
+        workflow(&DAG.replace("v5 -> v6;", "v5 -> v6; v7 [shape=point]; v6 -> v7;")).unwrap();
+    assert_eq!(edges(&read.workflow), edges(&workflow(DAG).unwrap().workflow));
+    let traced = self::read(&["name,rchar\nWF:TRIM (a),2 KB"]).unwrap().into_message();
+    assert_eq!((&*traced.tasks[0].kind, traced.tasks[0].input_bytes), ("WF:TRIM", Some(2048)));
+}
+
+#[test]
+fn every_style_of_mermaid_reads_like_the_dot() {
+    let merged = r#"flowchart TB
+        subgraph " "
+        v0["Channel.fromPath"]
+        end
+        subgraph "WF [WF]"
+        v6(["REPORT"])
+        v1(["TRIM"])
+        v3(["ALIGN"])
+        v4([POLISH])
+        v2(( ))
+        end
+        v0 --> v1
+        v1 --> v2
+        v2 --> v3
+        v3 --> v4
+        v4 --> v6"#;
+    let page =
+        format!("<!-- A licence. -->\n<html><pre class=\"mermaid\">\n{merged}\n</pre>\n</html>");
+    let verbose = merged.replace("(( ))", "([map])").replace("--> v1", "-->|reads| v1");
+    let old =
+        "flowchart TD\n p0((Channel.of))\n p1[WF:TRIM]\n p2([map])\n p3[WF:ALIGN]\n p4[WF:POLISH]
+               p5[WF:REPORT]\n p0 -->|reads| p1 --> p2 --> p3 --> p4 --> p5";
+    for text in [merged, &page, &verbose, old] {
+        let read = workflow(text).unwrap().workflow;
+        assert_eq!(
+            (read.tasks().len(), edges(&read)),
+            (4, edges(&workflow(DAG).unwrap().workflow)),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn merged_operators_close_no_cycle() {
+    let text = "flowchart TB\n v3([C])\n v0([A])\n v2([B])\n v1(( ))\n v0 & v2 --> v1 --> v2 & v3";
+    let read = workflow(text).unwrap();
+    assert_eq!(edges(&read.workflow), ["A>B:0", "A>C:0", "B>C:0"]);
+    assert!(read.warnings[0].contains("-with-dag dag.dot"));
 }

@@ -16,6 +16,8 @@ use crate::proto::{self, counted};
 const UNCONFIGURED_MIB: u64 = 1;
 /// Bounds the work on a short file that repeats long hostlists.
 const MAX_MENTIONS: usize = 16 * MAX_HOSTS;
+/// Bounds the memory for a row that gives many features or partitions to many nodes.
+const MAX_COPIED_BYTES: usize = 256 << 20;
 /// Each is a resource of every task and node, and those are limited.
 const MAX_RULES: usize = 16;
 const TYPE_LETTERS: usize = 200;
@@ -106,6 +108,7 @@ pub struct Inventory {
     /// Nodes that were listed in a group with larger ones, and have the figures of its smallest.
     pub(super) understated: BTreeSet<String>,
     mentions: usize,
+    copied_bytes: usize,
 }
 
 impl Inventory {
@@ -114,6 +117,13 @@ impl Inventory {
         self.mentions += 1;
         if self.hosts.len() > MAX_HOSTS || self.mentions > MAX_MENTIONS {
             let limit = "65,536 nodes in 16 partitions each";
+            return Err(FormatError::TooLarge { what: "a Slurm cluster", limit });
+        }
+        let resources = host.whole.gres.0.keys().chain(host.allocated.gres.0.keys());
+        let names = host.partitions.iter().chain(&host.features).chain(resources);
+        self.copied_bytes += names.chain([&host.state]).map(|name| 64 + name.len()).sum::<usize>();
+        if self.copied_bytes > MAX_COPIED_BYTES {
+            let limit = "256 MiB of features, partitions and GRES";
             return Err(FormatError::TooLarge { what: "a Slurm cluster", limit });
         }
         if host.whole.mib.max(host.scratch_mib) > limits::BYTES >> 20 {
@@ -204,7 +214,7 @@ impl Inventory {
             let flags = keys.map(|key| (key, labels::YES.to_owned()));
             proto::Node {
                 name: name.clone(),
-                speed: Some(speed.unwrap_or(1.0)),
+                speed,
                 memory_bytes: Some((free.mib << 20) as i64),
                 cores: Some(free.cpus as f64),
                 resources: self.resources(host, &host.allocated, &rules),
