@@ -23,7 +23,7 @@ pub enum Pin {
     Required,
     /// Its retries only prefer the node, which may be lost or too small for them.
     FirstAttempt,
-    /// A template around it is retried, and the pod cannot tell that from its first attempt.
+    /// It may be retried, and its template cannot tell that from its first attempt.
     Preferred,
     /// With a reason that completes "because".
     Impossible(&'static str),

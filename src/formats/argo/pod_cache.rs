@@ -15,6 +15,9 @@ use super::scope::{Scope, tags};
 use super::template::{Origin, Template};
 use crate::formats::FormatError;
 
+/// How many bytes of a short-lived copy count as one.
+const TRANSIENT: usize = 16;
+
 type Verdict = Result<Arc<Pod>, Refusal>;
 
 /// The pods that one call of a template may run, one after the other.
@@ -86,16 +89,17 @@ impl Attempts {
     /// `groups` are the templates around `template`, outermost first.
     pub fn pin(&self, template: &Template, groups: &[Arc<Template>], spec: &Value) -> Pin {
         let is_retried = |template: &Template| retries::strategy(template, spec).is_some();
-        // In an inline template, `retries` is that of the template around it.
-        let is_shadowed =
-            template.origin == Origin::Inline && groups.iter().any(|at| is_retried(at));
+        // Argo fills the tags of an inline template with those of its caller, too early for
+        // `retries` to be the pod's own.
+        let is_blind = match template.origin {
+            Origin::Inline => is_retried(template) || groups.iter().any(|group| is_retried(group)),
+            _ => groups.iter().any(|group| group.written["retryStrategy"].is_object()),
+        };
         if let Some(obstacle) = self.first.obstacle {
             Pin::Impossible(obstacle)
         } else if self.differ_in_patch {
             Pin::Impossible("their podSpecPatch sets an affinity, and changes in a retry")
-        } else if is_shadowed
-            || groups.iter().any(|group| group.written["retryStrategy"].is_object())
-        {
+        } else if is_blind {
             Pin::Preferred
         } else if is_retried(template) {
             Pin::FirstAttempt
@@ -132,6 +136,8 @@ impl Shape {
     fn pod(&mut self, scope: &Scope) -> Result<Verdict, FormatError> {
         let values = self.tags.iter().map(|tag| scope.fill(tag)).collect::<Result<Vec<_>, _>>()?;
         if let Some(known) = self.pods.get(&values) {
+            // It is copied for each task, which takes time but leaves nothing behind.
+            scope.spend(known.as_ref().map_or(0, |pod| pod.patch_bytes / TRANSIENT))?;
             return Ok(known.clone());
         }
         let mut excerpt = self.excerpt.clone();

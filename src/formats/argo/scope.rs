@@ -67,8 +67,11 @@ impl<'a> Scope<'a> {
 
     /// In an expression, an item with keys is a map of them and not its text.
     fn variable(&self, name: &str) -> Option<String> {
-        let is_map = |value: &str| name == "item" && value.starts_with('{');
-        self.get(name).filter(|value| is_known(value) && !is_map(value)).map(str::to_owned)
+        let (value, fuel) = (self.get(name)?, &self.budget.fuel);
+        // Even a value that turns out unknown has to be searched.
+        fuel.set(fuel.get().checked_sub(value.len())?);
+        let is_map = name == "item" && value.starts_with('{');
+        (is_known(value) && !is_map).then(|| value.to_owned())
     }
 
     /// Whether a `when` is false for sure. Any other task is planned as if it ran.

@@ -37,7 +37,7 @@ impl<'a, 'v> Evaluator<'a, 'v> {
         let mut evaluator = Self { variables, locals: Vec::new(), fuel: Fuel(Cell::new(granted)) };
         let value = evaluator.fuel.spend(tokens.len() * VALUE_BYTES);
         let value = value.and_then(|()| evaluator.value(&parser::parse(tokens)?));
-        shared_fuel.set(shared_fuel.get() - (granted - evaluator.fuel.0.get()));
+        shared_fuel.set(shared_fuel.get().saturating_sub(granted - evaluator.fuel.0.get()));
         value.filter(|value| !value.is_null())
     }
 

@@ -62,6 +62,8 @@ fn only_the_first_attempt_is_held_to_its_node() {
         write(&spec("", "retryStrategy: {}", "container: {}", 1), PinTo::Node).unwrap();
     assert_eq!(allowed(&yaml, 0), ["abc"]);
     assert_warns(&warnings, "they only prefer their nodes");
+    let inline = super::dag(&format!("{{name: a, inline: {{{GROWING}}}}}"));
+    assert_eq!(allowed(&write(&inline, PinTo::Node).unwrap().0, 0), ["abc"]);
 }
 
 #[test]

@@ -38,8 +38,8 @@ const CRD_ITEMS: usize = 200;
 const OBJECT_BYTES: usize = 1 << 20;
 /// How many tasks or waits a warning lists.
 const NAMES: usize = 5;
-const ONLY_PREFERRED: &str = "a retry of the template around them would wait for ever for a lost \
-                              node; they only prefer their nodes";
+const ONLY_PREFERRED: &str = "they cannot tell their first attempt from a retry, which must not \
+                              wait for a lost node; they only prefer their nodes";
 const BROKEN_PROMISE: &str = "Argo alone does not keep the plan's promise; live mode does, and \
                               so do memory requests on every pod";
 
