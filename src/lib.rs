@@ -23,10 +23,12 @@ pub mod cli;
 mod formats;
 mod generate;
 mod kubernetes;
+mod learn;
 mod live;
 mod model;
 mod planner;
 pub mod proto;
+mod shared;
 mod simulate;
 mod slurm;
 

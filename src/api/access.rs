@@ -50,6 +50,17 @@ impl Access {
         }
     }
 
+    /// For what all tenants share: the nodes and the clock.
+    pub fn check_cluster_write(&self) -> Result<(), Status> {
+        self.check_write()?;
+        match self.is_unbound() {
+            true => Ok(()),
+            false => Err(Status::permission_denied(
+                "a token that is bound to tenants may change only workflows",
+            )),
+        }
+    }
+
     pub fn may_see(&self, tenant: &str) -> bool {
         self.tenants().is_none_or(|tenants| tenants.iter().any(|own| own == tenant))
     }

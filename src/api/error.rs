@@ -23,6 +23,8 @@ pub enum ApiError {
     Invalid(#[from] Violation),
     #[error(transparent)]
     Live(#[from] LiveError),
+    #[error("this token may not act for tenant {0:?}")]
+    OtherTenant(String),
 }
 
 impl ApiError {
@@ -33,6 +35,7 @@ impl ApiError {
     pub fn code(&self) -> Code {
         match self {
             Self::Message(_) | Self::Format(_) | Self::File(_) => Code::InvalidArgument,
+            Self::OtherTenant(_) => Code::PermissionDenied,
             Self::Invalid(_) => Code::FailedPrecondition,
             Self::Plan(error) => match error {
                 PlanError::Input(_) => Code::InvalidArgument,
@@ -45,6 +48,7 @@ impl ApiError {
                 LiveError::UnknownWorkflow(_) | LiveError::UnknownTask { .. } => Code::NotFound,
                 LiveError::Conflict { .. } => Code::AlreadyExists,
                 LiveError::Precondition { .. } => Code::FailedPrecondition,
+                LiveError::Crashed => Code::Internal,
                 LiveError::Limit { .. } => Code::ResourceExhausted,
                 LiveError::Store(_) | LiveError::StateDir { .. } | LiveError::Closed => {
                     Code::Unavailable

@@ -1,9 +1,10 @@
 //! Requests to validated values.
 
+use super::access::Access;
 use super::error::ApiError;
 use crate::formats::{self, Import, Imported, Source};
-use crate::live::{Addition, NodeUpdate, Outcome, Pace, Report, Submission};
-use crate::model::{Cluster, Network};
+use crate::live::{Addition, DEFAULT_TENANT, NodeUpdate, Outcome, Pace, Report, Submission};
+use crate::model::{Cluster, Network, check_range, limits};
 use crate::proto::{self, MessageError, TaskIntake, TaskState, document, known};
 
 /// A request gives a thing as a message or as a document.
@@ -73,9 +74,12 @@ pub fn cluster(
     })
 }
 
+/// Where `names_are_namespaced`, a workflow's name decides whose pods it governs.
 pub fn submission(
     request: proto::SubmitWorkflowRequest,
     import: &Import,
+    access: &Access,
+    names_are_namespaced: bool,
 ) -> Result<Submission, ApiError> {
     let options = request.options.unwrap_or_default();
     let pace = match known(request.pace, "pace", "the request")? {
@@ -85,7 +89,22 @@ pub fn submission(
     };
     let Imported { workflow, commands, warnings, .. } =
         workflow(request.workflow, request.workflow_document, import)?;
+    let namespace =
+        workflow.name().split_once('/').map_or(DEFAULT_TENANT, |(namespace, _)| namespace);
+    let namespace = names_are_namespaced.then_some(namespace);
+    let tenant = match (request.tenant.as_str(), access.tenants()) {
+        ("", Some([only])) => only,
+        ("", _) => namespace.unwrap_or(DEFAULT_TENANT),
+        (named, _) => named,
+    };
+    if let Some(other) = namespace.into_iter().chain([tenant]).find(|name| !access.may_see(name)) {
+        return Err(ApiError::OtherTenant(other.to_owned()));
+    }
+    let sizing: proto::MemorySizing = known(options.memory_sizing, "memorySizing", "the options")?;
     Ok(Submission {
+        tenant: tenant.into(),
+        priority: request.priority,
+        sizes_memory: sizing == proto::MemorySizing::Learned,
         options: options.to_model()?,
         time_budget: options.time_budget()?.map(|budget| budget.as_secs_f64()),
         pace,
@@ -160,11 +179,22 @@ pub fn report(event: proto::TaskEvent) -> Result<Report, MessageError> {
             ));
         }
     };
+    let owner = || format!("task {:?}", event.task);
+    check_range(owner, "runtimeSeconds", event.runtime_seconds.unwrap_or(0.0), limits::WORK)?;
+    if event.peak_memory_bytes.is_some_and(|bytes| bytes < 0) {
+        return Err(MessageError::field(owner(), "peakMemoryBytes is negative"));
+    }
     let node = (!event.node.is_empty()).then_some(event.node);
     Ok(Report {
         task: event.task,
         outcome,
         node,
         attempt: (event.attempt > 0).then_some(event.attempt),
+        // A peak of nothing is what a meter says that has not run.
+        peak_bytes: event
+            .peak_memory_bytes
+            .filter(|&bytes| bytes > 0)
+            .map(|bytes| limits::BYTES.min(bytes as u64)),
+        seconds: event.runtime_seconds,
     })
 }

@@ -14,7 +14,7 @@ use super::views;
 use crate::live::{Live, TaskState};
 use crate::proto::enum_word;
 
-const METHODS: [&str; 20] = [
+const METHODS: [&str; 22] = [
     "Plan",
     "UpdateNodes",
     "StreamNodes",
@@ -25,6 +25,8 @@ const METHODS: [&str; 20] = [
     "GetPlacement",
     "WatchPlan",
     "ReportTasks",
+    "ListReleases",
+    "ListKinds",
     "ListWorkflows",
     "DeleteWorkflow",
     "Check",
@@ -84,7 +86,7 @@ pub fn render(calls: &Calls, live: &Live) -> Result<String, fmt::Error> {
     registry.register("workflows", "Workflows by phase", workflows);
     registry.register("tasks", "Tasks by state", tasks);
 
-    let nodes = live.nodes();
+    let nodes = live.snapshot().usage();
     let gauges = [
         ("nodes", "Nodes in the inventory", nodes.len() as f64),
         (
@@ -95,7 +97,7 @@ pub fn render(calls: &Calls, live: &Live) -> Result<String, fmt::Error> {
         (
             "memory_used_bytes",
             "Memory held for tasks",
-            nodes.iter().map(|usage| usage.memory as f64).sum(),
+            nodes.iter().map(|usage| usage.used.memory as f64).sum(),
         ),
         ("store_healthy", "Whether the last write succeeded", f64::from(live.store_is_healthy())),
     ];
@@ -116,6 +118,13 @@ pub fn render(calls: &Calls, live: &Live) -> Result<String, fmt::Error> {
             "overcommits",
             "Tasks that were started unasked where there was no room",
             counters.overcommits,
+        ),
+        ("sized", "Releases with less memory than was asked for", counters.sized),
+        ("sized_kills", "Those of them that were killed for memory", counters.sized_kills),
+        (
+            "unsound_plans",
+            "Plans that the verifier rejected; each is a bug",
+            counters.unsound_plans,
         ),
         ("full_plans", "Plans made from scratch", counters.full_plans),
         ("repairs", "Plans mended", counters.repairs),

@@ -5,6 +5,7 @@
 
 mod access;
 mod blocking;
+mod current;
 mod error;
 mod gatekeeper;
 mod grpc;
@@ -13,6 +14,8 @@ mod intake;
 mod metrics;
 mod paths;
 pub mod planning;
+mod quota;
+mod reader;
 mod refusal;
 mod revocation;
 mod service;
@@ -21,6 +24,8 @@ pub mod transport;
 mod views;
 mod watch;
 
+#[cfg(test)]
+pub use current::Current;
 pub use error::ApiError;
 pub use gatekeeper::Gatekeeper;
 pub use grpc::router as grpc_router;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::stream::{BoxStream, Stream, StreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status, Streaming};
@@ -12,12 +12,13 @@ use tonic::{Request, Response, Status, Streaming};
 use super::access::Access;
 use super::blocking::blocking;
 use super::error::{ApiError, oversize_as_exhausted};
-use super::views::{self, Current};
+use super::quota::Quota;
+use super::reader::Reader;
 use super::watch::Watcher;
-use super::{intake, planning};
+use super::{intake, planning, views};
 use crate::formats::Import;
-use crate::live::{Live, LiveError, Snapshot};
-use crate::planner::Control;
+use crate::live::{Live, Snapshot};
+use crate::planner::{Control, PlanError};
 use crate::proto::scheduler_service_server::SchedulerService;
 use crate::proto::*;
 
@@ -25,8 +26,8 @@ use crate::proto::*;
 const WRITERS: usize = 256;
 /// The search gets this share of a deadline. The rest is for verifying and replying.
 const SEARCH_SHARE: f64 = 0.6;
-const DEFAULT_PAGE: usize = 100;
-const LARGEST_PAGE: usize = 1000;
+/// Reads that take time in proportion to a workflow or the cluster. Further ones queue.
+const READERS: usize = 4;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
@@ -45,24 +46,28 @@ pub struct Service {
     planners: Quota,
     watchers: Quota,
     writers: Quota,
+    readers: Quota,
 }
 
-/// A bound on concurrent calls that refuses rather than queues.
-#[derive(Clone)]
-struct Quota {
-    places: Arc<Semaphore>,
-    size: usize,
-    what: &'static str,
+/// What a change is made with.
+struct Writer {
+    live: Arc<Live>,
+    import: Arc<Import>,
+    access: Access,
 }
 
-impl Quota {
-    fn new(size: usize, what: &'static str) -> Self {
-        Self { places: Arc::new(Semaphore::new(size.min(Semaphore::MAX_PERMITS))), size, what }
+impl Writer {
+    /// What the caller sees now.
+    fn reader(&self) -> Reader {
+        Reader::new(&self.live, self.access.clone())
     }
 
-    fn take(&self) -> Result<OwnedSemaphorePermit, ApiError> {
-        let full = LiveError::Limit { what: self.what, limit: self.size };
-        self.places.clone().try_acquire_owned().map_err(|_| full.into())
+    fn node_update(
+        &self,
+        request: UpdateNodesRequest,
+        warnings: &mut Vec<String>,
+    ) -> Result<crate::live::NodeUpdate, ApiError> {
+        intake::node_update(request, self.live.snapshot().network(), &self.import, warnings)
     }
 }
 
@@ -83,20 +88,35 @@ impl Service {
             planners: Quota::new(limits.concurrent_plans, "concurrent Plan calls"),
             watchers: Quota::new(limits.watchers, "watchers"),
             writers: Quota::new(WRITERS, "concurrent changes"),
+            readers: Quota::new(READERS, "concurrent reads"),
         }
+    }
+
+    fn reader<M>(&self, request: &Request<M>) -> Reader {
+        Reader::new(&self.live, Access::of(request))
+    }
+
+    /// Runs a long read on a thread of its own, on the state at the time that its turn comes.
+    pub(super) async fn read<T: Send + 'static>(
+        &self,
+        access: Access,
+        read: impl FnOnce(&Reader) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<T, Status> {
+        let (place, reader) = (self.readers.queue().await?, Reader::new(&self.live, access));
+        blocking(move || read(&reader).inspect(|_| drop(place))).await
     }
 
     /// Runs a change on a thread of its own. It completes even if the caller leaves.
     async fn write<M: Send + 'static, T: Send + 'static>(
         &self,
         request: Request<M>,
-        change: impl FnOnce(&Live, &Import, M) -> Result<T, ApiError> + Send + 'static,
+        change: impl FnOnce(&Writer, M) -> Result<T, ApiError> + Send + 'static,
     ) -> Result<Response<T>, Status> {
-        Access::of(&request).check_write()?;
+        let access = Access::of(&request);
+        access.check_write()?;
         let (place, live, import) = (self.writers.take()?, self.live.clone(), self.import.clone());
         let answer = blocking(move || {
-            let _place = place;
-            change(&live, &import, request.into_inner())
+            change(&Writer { live, import, access }, request.into_inner()).inspect(|_| drop(place))
         });
         answer.await.map(Response::new)
     }
@@ -107,20 +127,16 @@ impl Service {
         request: Request<impl Stream<Item = Result<StreamNodesRequest, Status>> + Send + 'static>,
     ) -> Result<BoxStream<'static, Result<StreamNodesResponse, Status>>, Status> {
         let (access, service) = (Access::of(&request), self.clone());
-        access.check_write()?;
+        access.check_cluster_write()?;
         let updates = request.into_inner().take_until(self.shutdown.clone().cancelled_owned());
         let store = move |(index, message): (usize, Result<StreamNodesRequest, Status>)| {
             let (access, service) = (access.clone(), service.clone());
             async move {
                 let request = access.grant(Request::new(message?.update.unwrap_or_default()));
-                let stored = service.write(request, |live, import, update| {
-                    let update = intake::node_update(
-                        update,
-                        live.snapshot().network(),
-                        import,
-                        &mut Vec::new(),
-                    )?;
-                    Ok(live.update_nodes_lazily(update)?)
+                let stored = service.write(request, |writer, update| {
+                    Ok(writer
+                        .live
+                        .update_nodes_lazily(writer.node_update(update, &mut Vec::new())?)?)
                 });
                 stored.await.map(|_| StreamNodesResponse { stored: index as u64 + 1 })
             }
@@ -165,10 +181,15 @@ impl SchedulerService for Service {
         let search_end = timeout.map(|timeout| Instant::now() + timeout.mul_f64(SEARCH_SHARE));
         let deadline = planning::deadline(request.get_ref())?.into_iter().chain(search_end).min();
         let caller = CancelOnDrop(Arc::new(Control::default().with_deadline(deadline)));
-        let (control, import) = (caller.0.clone(), self.import.clone());
+        let (control, import, live) = (caller.0.clone(), self.import.clone(), self.live.clone());
         let plan = blocking(move || {
             let _place = place;
-            planning::plan(request.into_inner(), &import, &control)
+            planning::plan(request.into_inner(), &import, &control).inspect_err(|error| {
+                if let ApiError::Plan(PlanError::Unsound(violation)) = error {
+                    tracing::error!(%violation, "the verifier rejected a plan");
+                    live.count_unsound_plan();
+                }
+            })
         });
         let plan = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), plan).await;
         let plan = plan.map_err(|_| {
@@ -181,11 +202,11 @@ impl SchedulerService for Service {
         &self,
         request: Request<UpdateNodesRequest>,
     ) -> Reply<UpdateNodesResponse> {
-        self.write(request, |live, import, request| {
+        Access::of(&request).check_cluster_write()?;
+        self.write(request, |writer, request| {
             let mut warnings = Vec::new();
-            let update =
-                intake::node_update(request, live.snapshot().network(), import, &mut warnings)?;
-            let revised = live.update_nodes(update)?.into_iter();
+            let revised =
+                writer.live.update_nodes(writer.node_update(request, &mut warnings)?)?.into_iter();
             let revisions =
                 revised.flat_map(|one| views::revisions(&one.workflow, &[one.revision]));
             Ok(UpdateNodesResponse { revisions: revisions.collect(), warnings })
@@ -202,34 +223,27 @@ impl SchedulerService for Service {
         self.acknowledge(updates).map(Response::new)
     }
 
-    async fn list_nodes(&self, _: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
-        let live = self.live.clone();
-        let list = blocking(move || {
-            let network = live.snapshot().network().clone();
-            Ok(ListNodesResponse {
-                nodes: live.nodes().iter().map(views::node).collect(),
-                bandwidth_bytes_per_second: network.bandwidth,
-                zone_label: network.zone_label,
-                cross_zone_bandwidth_bytes_per_second: network.cross_zone_bandwidth,
-            })
-        });
-        list.await.map(Response::new)
+    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
+        self.read(Access::of(&request), |reader| Ok(reader.nodes())).await.map(Response::new)
     }
 
     async fn submit_workflow(
         &self,
         request: Request<SubmitWorkflowRequest>,
     ) -> Reply<SubmitWorkflowResponse> {
-        self.write(request, |live, import, request| {
+        self.write(request, |writer @ Writer { live, import, access }, request| {
             let node_affinities = request.options.is_some_and(|options| options.node_affinities);
-            let name = live.submit(intake::submission(request, import)?)?.summary.name;
-            let (mut plan, status) =
-                Current::of(&live.snapshot(), &name)?.into_messages(node_affinities);
+            let submission =
+                intake::submission(request, import, access, live.settings().only_on_request)?;
+            let name = submission.workflow.name().to_owned();
+            live.submit(submission)?;
+            let (mut plan, status) = writer.reader().plan(&name, node_affinities)?;
             if status.finished_at.is_some() {
                 plan.warnings.push("this workflow has ended; delete it to run it again".to_owned());
             }
             tracing::info!(
                 workflow = name,
+                tenant = status.tenant,
                 tasks = plan.placements.len(),
                 "a workflow was submitted"
             );
@@ -239,10 +253,19 @@ impl SchedulerService for Service {
     }
 
     async fn add_tasks(&self, request: Request<AddTasksRequest>) -> Reply<AddTasksResponse> {
-        self.write(request, |live, import, AddTasksRequest { name, tasks, edges }| {
+        self.write(request, |writer, AddTasksRequest { name, tasks, edges, omit_plan }| {
             let mut warnings = Vec::new();
-            live.add_tasks(&name, intake::addition(tasks, edges, import, &mut warnings)?)?;
-            let (mut plan, status) = Current::of(&live.snapshot(), &name)?.into_messages(false);
+            let addition = intake::addition(tasks, edges, &writer.import, &mut warnings)?;
+            writer.live.add_tasks(writer.reader().target(&name)?, addition)?;
+            let reader = writer.reader();
+            if omit_plan {
+                let run = reader.run(&name)?;
+                return Ok(AddTasksResponse {
+                    plan: None,
+                    status: Some(reader.status(run, &run.summary())),
+                });
+            }
+            let (mut plan, status) = reader.plan(&name, false)?;
             plan.warnings.extend(warnings);
             Ok(AddTasksResponse { plan: Some(plan), status: Some(status) })
         })
@@ -250,12 +273,10 @@ impl SchedulerService for Service {
     }
 
     async fn get_plan(&self, request: Request<GetPlanRequest>) -> Reply<GetPlanResponse> {
-        let (GetPlanRequest { name, node_affinities }, snapshot) =
-            (request.into_inner(), self.live.snapshot());
-        let answer = blocking(move || {
-            let current = Current::of(&snapshot, &name)?;
-            let revisions = views::revisions(&name, current.run.history());
-            let (plan, status) = current.into_messages(node_affinities);
+        let answer = self.read(Access::of(&request), move |reader| {
+            let GetPlanRequest { name, node_affinities } = request.into_inner();
+            let (plan, status) = reader.plan(&name, node_affinities)?;
+            let revisions = views::revisions(&name, reader.run(&name)?.history());
             Ok(GetPlanResponse { plan: Some(plan), status: Some(status), revisions })
         });
         answer.await.map(Response::new)
@@ -265,17 +286,20 @@ impl SchedulerService for Service {
         &self,
         request: Request<GetPlacementRequest>,
     ) -> Reply<GetPlacementResponse> {
-        let GetPlacementRequest { name, task, peek } = request.get_ref();
-        let known = match *peek || !Access::of(&request).may_write() {
-            true => self.live.snapshot().run(name).and_then(|run| run.answer(task)).map(Some),
-            false => self.live.try_ask(name, task),
-        };
-        let answer = match known.map_err(ApiError::from)? {
-            Some(answer) => answer,
-            None => self
-                .write(request, |live, _, asked| Ok(live.ask(&asked.name, &asked.task)?))
-                .await?
-                .into_inner(),
+        let (GetPlacementRequest { name, task, peek }, reader) =
+            (request.get_ref(), self.reader(&request));
+        let run = reader.run(name)?;
+        let is_read = *peek
+            || !Access::of(&request).may_write()
+            || !run.awaits_request(run.find(task).map_err(ApiError::from)?);
+        let answer = match is_read {
+            true => run.answer(task).map_err(ApiError::from)?,
+            false => {
+                let asked = self.write(request, |writer, asked| {
+                    Ok(writer.live.ask(writer.reader().target(&asked.name)?, &asked.task)?)
+                });
+                asked.await?.into_inner()
+            }
         };
         Ok(Response::new(GetPlacementResponse {
             placement: Some(views::placement(answer.placement, true)),
@@ -286,10 +310,18 @@ impl SchedulerService for Service {
     }
 
     async fn watch_plan(&self, request: Request<WatchPlanRequest>) -> Reply<Self::WatchPlanStream> {
-        let request = request.into_inner();
-        self.live.snapshot().run(&request.name).map_err(ApiError::from)?;
-        let (snapshots, shutdown) = (self.snapshots.clone(), self.shutdown.clone());
-        let watcher = Watcher { request, snapshots, shutdown, _place: self.watchers.take()? };
+        let (reader, request) = (self.reader(&request), request.into_inner());
+        reader.run(&request.name)?;
+        let (snapshots, shutdown, readers) =
+            (self.snapshots.clone(), self.shutdown.clone(), self.readers.clone());
+        let watcher = Watcher {
+            request,
+            reader,
+            snapshots,
+            shutdown,
+            readers,
+            _place: self.watchers.take()?,
+        };
         Ok(Response::new(watcher.into_stream().boxed()))
     }
 
@@ -297,44 +329,47 @@ impl SchedulerService for Service {
         &self,
         request: Request<ReportTasksRequest>,
     ) -> Reply<ReportTasksResponse> {
-        self.write(request, |live, _, ReportTasksRequest { name, events }| {
+        self.write(request, |writer, ReportTasksRequest { name, events }| {
             let reports = events.into_iter().map(intake::report).collect::<Result<Vec<_>, _>>()?;
-            let receipt = live.report(&name, &reports)?;
+            let receipt = writer.live.report(writer.reader().target(&name)?, &reports)?;
             Ok(ReportTasksResponse {
                 applied: receipt.applied as i32,
                 ignored: receipt.ignored as i32,
+                warnings: receipt.warnings,
             })
         })
         .await
+    }
+
+    async fn list_releases(
+        &self,
+        request: Request<ListReleasesRequest>,
+    ) -> Reply<ListReleasesResponse> {
+        Ok(Response::new(self.reader(&request).releases(&request.get_ref().tenant)))
+    }
+
+    async fn list_kinds(&self, request: Request<ListKindsRequest>) -> Reply<ListKindsResponse> {
+        let kinds = self
+            .read(Access::of(&request), move |reader| Ok(reader.kinds(&request.get_ref().tenant)));
+        kinds.await.map(Response::new)
     }
 
     async fn list_workflows(
         &self,
         request: Request<ListWorkflowsRequest>,
     ) -> Reply<ListWorkflowsResponse> {
-        let ListWorkflowsRequest { page_size, page_token } = request.into_inner();
-        let size = match usize::try_from(page_size) {
-            Ok(0) => DEFAULT_PAGE,
-            Ok(size) => size.min(LARGEST_PAGE),
-            Err(_) => return Err(ApiError::request("pageSize is negative").into()),
-        };
-        let snapshot = self.live.snapshot();
-        let mut runs = snapshot.runs_after(&page_token);
-        let workflows: Vec<_> =
-            runs.by_ref().take(size).map(|run| views::status(&run.summary())).collect();
-        let next_page_token = runs.next().and(workflows.last()).map(|last| last.name.clone());
-        Ok(Response::new(ListWorkflowsResponse {
-            workflows,
-            next_page_token: next_page_token.unwrap_or_default(),
-        }))
+        let page =
+            self.read(Access::of(&request), move |reader| reader.workflows(request.get_ref()));
+        page.await.map(Response::new)
     }
 
     async fn delete_workflow(
         &self,
         request: Request<DeleteWorkflowRequest>,
     ) -> Reply<DeleteWorkflowResponse> {
-        self.write(request, |live, _, DeleteWorkflowRequest { name }| {
-            let existed = live.delete(&name)?;
+        self.write(request, |writer, DeleteWorkflowRequest { name }| {
+            let target = writer.reader().target(&name);
+            let existed = target.map_or(Ok(false), |target| writer.live.delete(target))?;
             tracing::info!(workflow = name, existed, "a workflow was deleted");
             Ok(DeleteWorkflowResponse { existed })
         })

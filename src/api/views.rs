@@ -1,15 +1,14 @@
 //! The live state as messages.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::error::ApiError;
 use crate::live::{
-    self, Cause, LiveError, NodeUsage, Pace, Phase, PlanView, Run, Snapshot, Summary, TaskState,
+    self, Cause, KindSummary, NodeUsage, Pace, Phase, SpeedSummary, Summary, TaskState,
 };
-use crate::model::{Cluster, Mapping, Model, Node, NodeId, PerTask, Plan, Timing};
-use crate::{planner, proto};
+use crate::model::Cores;
+use crate::proto;
 
+/// All but the expected end, which depends on the other workflows.
 pub fn status(summary: &Summary) -> proto::WorkflowStatus {
     let count = |state: TaskState| summary.counts[state as usize] as i32;
     proto::WorkflowStatus {
@@ -36,6 +35,9 @@ pub fn status(summary: &Summary) -> proto::WorkflowStatus {
         makespan_seconds: summary.makespan,
         submitted_at: summary.submitted_at,
         finished_at: summary.finished_at,
+        tenant: summary.tenant.to_string(),
+        priority: summary.priority,
+        expected_end_at: None,
     }
 }
 
@@ -107,86 +109,41 @@ pub fn revisions(workflow: &str, revisions: &[Arc<live::Revision>]) -> Vec<proto
 pub fn node(usage: &NodeUsage) -> proto::NodeStatus {
     proto::NodeStatus {
         node: Some((&*usage.node).into()),
-        used_memory_bytes: usage.memory.min(i64::MAX as u64) as i64,
-        used_cores: usage.cores.get(),
+        used_memory_bytes: usage.used.memory.try_into().unwrap_or(i64::MAX),
+        used_cores: Cores::from_nanos(usage.used.cores.try_into().unwrap_or(u64::MAX)).get(),
+        used_resources: usage.used.named.to_units(),
         active_tasks: usage.tasks_in_flight as i32,
         pending_tasks: usage.tasks_pending as i32,
     }
 }
 
-/// A live plan in the form of one that was just made, so that the same writers serve both.
-pub struct Current {
-    pub run: Arc<Run>,
-    pub view: PlanView,
-    /// The nodes that the plan names. Those that are gone have no memory.
-    pub cluster: Cluster,
-    pub plan: Plan,
+pub fn kind(kind: KindSummary) -> proto::Kind {
+    let bytes = |bytes: u64| i64::try_from(bytes).unwrap_or(i64::MAX);
+    proto::Kind {
+        tenant: kind.tenant.to_string(),
+        name: kind.name.to_string(),
+        runs: count(kind.runs),
+        kills: count(kind.kills),
+        work_seconds: kind.work,
+        longest_work_seconds: kind.longest_work,
+        typical_input_bytes: kind.input.map(|(typical, _)| bytes(typical)),
+        input_exponent: kind.input.map(|(_, exponent)| exponent),
+        peak_memory_bytes: kind.peak_bytes.map(bytes),
+        requested_memory_bytes: bytes(kind.requested_bytes),
+        suggested_memory_bytes: kind.suggested_bytes.map(bytes),
+    }
 }
 
-/// The node of the tasks that have none yet.
-const NOWHERE: &str = "(no node yet)";
-
-impl Current {
-    /// Takes time in proportion to the workflow.
-    pub fn of(snapshot: &Snapshot, name: &str) -> Result<Self, ApiError> {
-        let (run, view) = (snapshot.run(name)?.clone(), snapshot.plan(name, live::now())?);
-        let (workflow, ids) = (run.workflow(), run.workflow().ids());
-        let node_of = |placement: &'_ live::Placement| {
-            placement.node.clone().unwrap_or_else(|| NOWHERE.into())
-        };
-        let mut names: Vec<_> = view.placements.iter().map(node_of).collect();
-        names.sort_unstable();
-        names.dedup();
-        let node = |name: &live::Name| {
-            snapshot.node(name).map_or_else(|| Node::new(&**name, 1.0, 0), |node| (**node).clone())
-        };
-        let cluster = Cluster::new(names.iter().map(node).collect(), snapshot.network().clone())
-            .map_err(LiveError::from)?;
-        let nodes: HashMap<_, _> = cluster.ids();
-
-        let dag = workflow.dag();
-        let mut mapping = Mapping {
-            order: Vec::new(),
-            node: dag.per_task(NodeId::new(0)),
-            waits: dag.per_task(Vec::new()),
-        };
-        let (mut start, mut finish): (PerTask<f64>, _) = (dag.per_task(0.0), dag.per_task(0.0));
-        for placement in &view.placements {
-            let task = ids[&*placement.task];
-            mapping.order.push(task);
-            mapping.node[task] = nodes[&*node_of(placement)];
-            mapping.waits[task] = placement.waits_for.iter().map(|id| ids[&**id]).collect();
-            (start[task], finish[task]) = (placement.start, placement.finish);
-        }
-        let last = |tasks: &mut dyn Iterator<Item = _>| {
-            tasks.max_by(|&a, &b| f64::total_cmp(&finish[a], &finish[b]))
-        };
-        let mut critical_path: Vec<_> = std::iter::successors(last(&mut dag.tasks()), |&task| {
-            last(&mut mapping.predecessors(dag, task))
-        })
-        .collect();
-        critical_path.reverse();
-        let timing = Timing { start, finish, makespan: view.summary.makespan };
-        let plan = Plan {
-            model: view.summary.model,
-            loads: planner::node_loads(workflow, &cluster, Model::Task, &mapping, &timing),
-            mapping,
-            timing,
-            lower_bound: view.summary.lower_bound,
-            critical_path,
-            warnings: view.warnings.clone(),
-        };
-        Ok(Self { run, view, cluster, plan })
+pub fn speed(speed: SpeedSummary) -> proto::Speed {
+    proto::Speed {
+        tenant: speed.tenant.to_string(),
+        name: speed.name,
+        instance_type: speed.instance_type.unwrap_or_default(),
+        speed: speed.speed,
+        runs: count(speed.runs),
     }
+}
 
-    pub fn into_messages(self, node_affinities: bool) -> (proto::Plan, proto::WorkflowStatus) {
-        let mut plan =
-            proto::Plan::from_model(&self.plan, self.run.workflow(), &self.cluster, false);
-        plan.contended = Some(self.view.contended);
-        plan.nodes.retain(|node| node.name != NOWHERE);
-        for (listed, live) in plan.placements.iter_mut().zip(self.view.placements) {
-            *listed = proto::Placement { order: listed.order, ..placement(live, node_affinities) };
-        }
-        (plan, status(&self.view.summary))
-    }
+fn count(count: u64) -> u32 {
+    count.try_into().unwrap_or(u32::MAX)
 }

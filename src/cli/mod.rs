@@ -42,7 +42,7 @@ enum Command {
     Check(check::Args),
     /// Say why a task is on its node and not on another
     Explain(explain::Args),
-    /// Replay a workflow with wrong estimates and failing nodes, beside a blind dispatcher
+    /// Replay a workflow with wrong estimates and failing nodes, beside two plain dispatchers
     Simulate(simulate::Args),
     /// Write a seeded workflow or one of the paper's clusters
     #[command(subcommand)]

@@ -8,7 +8,7 @@ use super::remote::Output;
 use super::{Failure, print};
 use crate::formats::output::text::{columns, duration};
 use crate::formats::output::write_json;
-use crate::simulate::{self, Comparison, Outcome, Scenario};
+use crate::simulate::{self, Comparison, Hidden, Outcome, Scenario};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,6 +21,9 @@ pub struct Args {
     /// How many times the workflow is replayed
     #[arg(long, default_value_t = Scenario::default().runs)]
     runs: usize,
+    /// What dagstow is not told, and must learn from the tasks' kinds as they run
+    #[arg(long, value_enum, value_delimiter = ',')]
+    hide: Vec<Secret>,
     /// The form of the result
     #[arg(long, short, value_enum, default_value_t = Output::Table)]
     output: Output,
@@ -28,6 +31,12 @@ pub struct Args {
     planning: PlanningArgs,
     #[command(flatten)]
     problem: ProblemArgs,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Secret {
+    Runtimes,
+    Speeds,
 }
 
 impl Args {
@@ -40,19 +49,42 @@ impl Args {
             failures: *failures,
             runs: *runs,
             seed: options.seed,
+            hidden: Hidden {
+                runtimes: self.hide.contains(&Secret::Runtimes),
+                speeds: self.hide.contains(&Secret::Speeds),
+            },
         };
-        let Comparison { dagstow, dispatcher } =
+        let Comparison { dagstow, dispatcher, informed } =
             simulate::compare(&input.workflow, &cluster, &scenario)?;
-        let speedup = if mean(&dagstow) > 0.0 { mean(&dispatcher) / mean(&dagstow) } else { 1.0 };
+        let over = |other| if mean(&dagstow) > 0.0 { mean(other) / mean(&dagstow) } else { 1.0 };
+        let (speedup, over_informed) = (over(&dispatcher), over(&informed));
         print(|out| match self.output {
-            Output::Json => write_json(
-                &json!({"dagstow": figures(&dagstow), "dispatcher": figures(&dispatcher), "speedup": speedup}),
-                out,
-            ),
+            Output::Json => {
+                let figures = json!({
+                    "dagstow": figures(&dagstow),
+                    "dispatcher": figures(&dispatcher),
+                    "informed": figures(&informed),
+                    "speedup": speedup,
+                    "speedupOverInformed": over_informed,
+                });
+                write_json(&figures, out)
+            }
             Output::Table => {
                 let header = ["SCHEDULER", "MAKESPAN", "WORST", "OVERFLOWS", "RERUNS"];
-                columns(header, [row("dagstow", &dagstow), row("dispatcher", &dispatcher)], out)?;
-                writeln!(out, "\nSpeed-up: {speedup:.2} (geometric mean of {runs} runs)")
+                let rows = [
+                    row("dagstow", &dagstow),
+                    row("dispatcher", &dispatcher),
+                    row("informed", &informed),
+                ];
+                columns(header, rows, out)?;
+                writeln!(
+                    out,
+                    "\nSpeed-up: {speedup:.2} (geometric mean of {runs} runs) over a dispatcher that knows nothing,"
+                )?;
+                writeln!(
+                    out,
+                    "and {over_informed:.2} over an informed one that is told the graph, the estimates and the speeds."
+                )
             }
         })
     }

@@ -86,14 +86,15 @@ impl Keeper {
             let (pace, owner, warnings) = (Pace::Requested, owner.clone(), input.warnings);
             Ok(self.live.submit(Submission {
                 pace,
+                tenant: workflow.namespace.as_str().into(),
                 owner,
                 warnings,
                 ..Submission::new(input.workflow)
             })?)
         };
         match submit().map_err(|error| error.to_string()) {
-            Ok(plan) => {
-                tracing::info!(workflow = plan.summary.name, "an Argo Workflow was taken on")
+            Ok(()) => {
+                tracing::info!(workflow = workflow.key(), "an Argo Workflow was taken on")
             }
             Err(error) if self.refusals.get(&owner) == Some(&error) => {}
             Err(error) => {
@@ -111,7 +112,7 @@ impl Keeper {
         self.refusals.retain(|owner, _| !is_gone(owner));
         for run in self.live.snapshot().runs_after("").filter(|run| is_gone(run.owner())) {
             let name = run.workflow().name();
-            match self.live.delete(name) {
+            match self.live.delete(name.into()) {
                 Ok(_) => tracing::info!(workflow = name, "an Argo Workflow has ended"),
                 Err(LiveError::Closed) => {}
                 Err(error) => {

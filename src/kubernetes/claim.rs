@@ -1,11 +1,11 @@
 //! Which task a pod says it is.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use crate::formats::argo;
 use crate::live::{Run, Snapshot};
 use crate::model::TaskId;
+use crate::shared::Shared;
 
 const WORKFLOW: &str = "dagstow/workflow";
 const TASK: &str = "dagstow/task";
@@ -33,7 +33,7 @@ impl WorkflowRef {
     }
 
     /// A workflow without a namespace in its name belongs to `default`.
-    pub fn find<'a>(&self, snapshot: &'a Snapshot) -> Option<&'a Arc<Run>> {
+    pub fn find<'a>(&self, snapshot: &'a Snapshot) -> Option<&'a Shared<Run>> {
         let may_be_bare = self.namespace == DEFAULT_NAMESPACE && !self.name.contains('/');
         snapshot
             .run(&self.key())

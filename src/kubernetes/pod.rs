@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use super::claim::Claim;
 use crate::formats::kubernetes::{Allocation, PodSpec, nullable};
+use crate::model::Resources;
 
 /// The scheduling gate that dagstow lifts.
 pub const GATE: &str = "dagstow/plan";
@@ -63,8 +64,7 @@ pub struct Pod {
     /// Empty while it is unbound.
     pub node: String,
     pub stage: Stage,
-    /// Bytes and nanocores.
-    pub requests: [u64; 2],
+    pub requests: Resources,
     pub is_gated: bool,
     /// Seconds since the Unix epoch.
     pub created_at: i64,
@@ -92,7 +92,7 @@ impl From<PodObject> for Pod {
             _ => Stage::Bound,
         };
         // The API server has checked the quantities.
-        let requests = spec.requests().unwrap_or_default();
+        let requests = spec.request().unwrap_or_default();
         let (labels, annotations) =
             (metadata.labels.unwrap_or_default(), metadata.annotations.unwrap_or_default());
         let (namespace, name) =
@@ -103,10 +103,7 @@ impl From<PodObject> for Pod {
             namespace,
             name,
             stage,
-            requests: [
-                requests.memory.unwrap_or(0),
-                requests.cores.map_or(0, |cores| cores.nanos()),
-            ],
+            requests,
             is_gated: spec.scheduling_gates.iter().any(|gate| gate.name == GATE),
             node: spec.node_name,
             created_at: metadata.creation_timestamp.map_or(0, |time| time.0.as_second()),

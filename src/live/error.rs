@@ -22,4 +22,6 @@ pub enum LiveError {
     StateDir { directory: std::path::PathBuf, reason: String },
     #[error("the service is shutting down")]
     Closed,
+    #[error("the call crashed, which is a bug in dagstow; nothing was changed")]
+    Crashed,
 }

@@ -1,40 +1,51 @@
 //! The inventory, the submitted workflows and their progress. Knows nothing of gRPC or Kubernetes.
 //!
-//! - A [`Snapshot`] is everything that must survive a crash. It is immutable, cheap to clone, and
-//!   answers every question about workflows.
-//! - The `Engine` turns one snapshot into the next. It is a single-threaded state machine that is
-//!   told the time, and keeps a `Ledger` of the room on each node.
-//! - A `Job` is planning that the engine wants done. It runs without the engine.
-//! - [`Live`] is the blocking, thread-safe handle that wires these to a store: it changes the
-//!   engine, stores the difference between two snapshots, and only then shows the new one.
+//! Each folder builds only on those before it:
+//!
+//! | folder | job |
+//! |---|---|
+//! | `state` | The [`Snapshot`]: everything that must survive a crash. Immutable, and cheap to clone. |
+//! | `ledger` | Who takes up what on each node, derived from the snapshot. |
+//! | `cache` | The working copy of both, which every change goes through. |
+//! | `safety` | Why no workflow deadlocks, and why followers of plans stay safe. |
+//! | `planning` | Jobs that make and repair plans, without holding up the engine. |
+//! | `dispatch` | The cycle that releases tasks, and the policy that says whose turn it is. |
+//! | `engine` | The state machine: each event changes the cache, and a cycle follows. |
+//! | `view` | What a snapshot tells its readers. |
+//! | `store`, `handle` | Durability, and [`Live`], which threads share. |
 //!
 //! docs/live.md explains the rules.
 
+mod cache;
+mod dispatch;
 mod engine;
 mod error;
+mod estimate;
 mod handle;
-mod job;
 mod ledger;
 mod order;
-mod pages;
-mod peaks;
+mod planning;
 mod request;
-mod residual;
+mod safety;
 mod settings;
 mod state;
 mod store;
 #[cfg(test)]
 mod tests;
-mod usage;
 mod view;
-mod waits;
 
-pub use engine::Counters;
 pub use engine::Engine;
 pub use error::LiveError;
-pub use handle::{Live, now};
-pub use request::{Addition, NodeUpdate, Outcome, Pace, Receipt, Report, Submission};
+pub use handle::{Clock, Live, Target};
+#[allow(unused_imports, reason = "amendments are for front ends that see the real pods")]
+pub use request::{
+    Addition, Amendment, DEFAULT_TENANT, NodeUpdate, Outcome, Pace, Report, Submission,
+};
 pub use settings::Settings;
 pub use state::{Cause, Move, Name, Revision, Run, Snapshot, TaskState};
-pub use usage::NodeUsage;
-pub use view::{Answer, Changes, Phase, Placement, PlanView, Summary};
+#[cfg(any(test, fuzzing))]
+#[allow(unused_imports, reason = "for the fuzz targets")]
+pub use store::fuzz_store;
+pub use view::{
+    Answer, Changes, KindSummary, NodeUsage, Phase, Placement, PlanView, SpeedSummary, Summary,
+};

@@ -1,13 +1,18 @@
 //! What callers tell the service.
 
+use std::sync::Arc;
+
 use crate::model::{Network, Node, Task, Workflow};
 use crate::planner::Options;
+
+/// The tenant of whoever names none.
+pub const DEFAULT_TENANT: &str = "default";
 
 /// How a workflow's front end decides when to start a task.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Pace {
-    /// It follows the edges and `waitsFor` of the plan. Nothing is released, and so nothing keeps
-    /// other workflows away. The first time it asks about a task, this turns into `Released`.
+    /// It follows the edges and `waitsFor` of the plan. Nothing is released; its room is kept for it
+    /// unless it is contended. The first time it asks about a task, this turns into `Released`.
     #[default]
     Plan,
     /// It starts every task that is released, and no other.
@@ -24,6 +29,12 @@ pub struct Submission {
     /// Seconds that the search for one plan may take.
     pub time_budget: Option<f64>,
     pub pace: Pace,
+    /// Tenants share the cluster fairly, and each learns from its own tasks.
+    pub tenant: Arc<str>,
+    /// Within a tenant, the higher goes first.
+    pub priority: i32,
+    /// Whether a task may be given less memory than it asks for.
+    pub sizes_memory: bool,
     /// Who may speak for the workflow, such as a Kubernetes namespace. Only stored and returned.
     pub owner: String,
     /// One for each task in order, or none at all. Only stored and returned.
@@ -39,6 +50,9 @@ impl Submission {
             options: Options::default(),
             time_budget: None,
             pace: Pace::default(),
+            tenant: DEFAULT_TENANT.into(),
+            priority: 0,
+            sizes_memory: false,
             owner: String::new(),
             commands: Vec::new(),
             warnings: Vec::new(),
@@ -56,9 +70,18 @@ pub struct Addition {
     pub edges: Vec<(String, String, u64)>,
 }
 
+/// What a task really asks for, now that its pod or job exists.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Amendment {
+    /// Replaces the task with the same id.
+    pub task: Task,
+    /// Whether it would be retried after a kill for memory, which sizing needs.
+    pub may_be_sized: bool,
+}
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct NodeUpdate {
-    /// Memory and cores are what dagstow's tasks may use, so less whatever others occupy.
+    /// Their resources are what dagstow's tasks may use, so less whatever others occupy.
     pub upsert: Vec<Node>,
     /// Names that are unknown or also in `upsert` are passed over, so an update can be repeated.
     pub remove: Vec<String>,
@@ -89,18 +112,31 @@ pub struct Report {
     pub node: Option<String>,
     /// The attempt that its placement named. With it, a late report is never mistaken for news.
     pub attempt: Option<u32>,
+    /// The most memory that the attempt used.
+    pub peak_bytes: Option<u64>,
+    /// How long it ran. Otherwise the time between its two reports counts.
+    pub seconds: Option<f64>,
 }
 
 impl Report {
     pub fn new(task: impl Into<String>, outcome: Outcome) -> Self {
-        Self { task: task.into(), outcome, node: None, attempt: None }
+        Self {
+            task: task.into(),
+            outcome,
+            node: None,
+            attempt: None,
+            peak_bytes: None,
+            seconds: None,
+        }
     }
 }
 
 /// What became of a batch of reports.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Receipt {
     pub applied: usize,
     /// Duplicates, and reports that events have overtaken.
     pub ignored: usize,
+    /// What could not be taken as it was said.
+    pub warnings: Vec<String>,
 }

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 /// What an operator may tune. Times are in seconds.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -13,6 +15,10 @@ pub struct Settings {
     pub lease_seconds: f64,
     /// A follower of the plan that asks turns to [`super::Pace::Requested`], not `Released`.
     pub only_on_request: bool,
+    /// Each tenant's share is in proportion to its weight, which is 1 unless it is listed here.
+    pub tenant_weights: BTreeMap<String, f64>,
+    /// A workflow that has had no release for this long gets one out of turn.
+    pub starvation_seconds: f64,
     /// How long a finished workflow is kept.
     pub retention_seconds: f64,
     /// Revisions kept per workflow.
@@ -20,7 +26,7 @@ pub struct Settings {
     pub max_workflows: usize,
     /// Over all workflows.
     pub max_tasks: usize,
-    /// Plans computed at once.
+    /// First plans and reviews computed at once. As many repairs may run beside them.
     pub planners: usize,
     /// Workflows that may wait for their first plan.
     pub max_unplanned: usize,
@@ -35,6 +41,8 @@ impl Default for Settings {
             flap_seconds: 60.0,
             lease_seconds: 300.0,
             only_on_request: false,
+            tenant_weights: BTreeMap::new(),
+            starvation_seconds: 600.0,
             retention_seconds: 86_400.0,
             history: 64,
             max_workflows: 10_000,
@@ -42,5 +50,11 @@ impl Default for Settings {
             planners: 2,
             max_unplanned: 64,
         }
+    }
+}
+
+impl Settings {
+    pub fn weight(&self, tenant: &str) -> f64 {
+        self.tenant_weights.get(tenant).copied().unwrap_or(1.0)
     }
 }

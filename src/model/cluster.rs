@@ -24,6 +24,9 @@ pub struct Node {
 }
 
 impl Node {
+    /// Nodes that agree in this label are the same hardware.
+    pub const INSTANCE_TYPE: &str = "node.kubernetes.io/instance-type";
+
     /// A node with one core, no labels and no taints.
     pub fn new(name: impl Into<String>, speed: f64, memory: u64) -> Self {
         Self {
@@ -38,6 +41,10 @@ impl Node {
             taints: Vec::new(),
             cordoned: false,
         }
+    }
+
+    pub fn instance_type(&self) -> Option<&str> {
+        self.labels.get(Self::INSTANCE_TYPE).map(String::as_str).filter(|name| !name.is_empty())
     }
 
     /// All that tasks may use here.
@@ -100,6 +107,14 @@ impl Network {
             zone_label: Self::DEFAULT_ZONE_LABEL.to_owned(),
             cross_zone_bandwidth: None,
         }
+    }
+
+    /// Bytes per second between two different nodes. [`Cluster::bandwidth`] is the same, by id.
+    pub fn between(&self, from: &Node, to: &Node) -> f64 {
+        let [one, other] = [from, to].map(|node| node.bandwidth.unwrap_or(self.bandwidth));
+        let crosses =
+            |_: &f64| from.labels.get(&self.zone_label) != to.labels.get(&self.zone_label);
+        one.min(other).min(self.cross_zone_bandwidth.filter(crosses).unwrap_or(f64::INFINITY))
     }
 
     /// Checks the numbers against [`limits`].

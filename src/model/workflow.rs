@@ -64,6 +64,15 @@ impl Task {
         }
     }
 
+    /// Whether this says the same as a task that was stored, perhaps by a version that kept less.
+    pub fn repeats(&self, stored: &Self) -> bool {
+        let predates =
+            stored.kind.is_none() && stored.input_bytes.is_none() && !stored.work_is_assumed;
+        let as_then =
+            || Self { work_is_assumed: false, kind: None, input_bytes: None, ..self.clone() };
+        self == stored || (predates && as_then() == *stored)
+    }
+
     /// Checks the numbers against [`limits`].
     pub fn validate(&self) -> Result<(), InputError> {
         let owner = || format!("task {:?}", self.id);

@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::Scenario;
+use super::scenario::Scenario;
 use crate::model::{Cluster, InputError, NodeId, PerTask, Workflow, check_count, check_range};
 
 /// A failed node is away for this share of the planned makespan.

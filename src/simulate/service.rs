@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::scenario::Hidden;
 use super::world::{Event, Key, Tally, World};
 use crate::live::{
     Engine, LiveError, NodeUpdate, Outcome, Pace, Phase, Report, Settings, Snapshot, Submission,
@@ -18,6 +19,7 @@ const PATIENCE: usize = 1000;
 struct FrontEnd<'a> {
     world: World<'a>,
     engine: Engine,
+    hidden: Hidden,
     seen: Snapshot,
     node_ids: HashMap<&'a str, NodeId>,
     task_ids: HashMap<&'a str, (usize, HashMap<&'a str, TaskId>)>,
@@ -27,14 +29,15 @@ struct FrontEnd<'a> {
 }
 
 /// Submits all of the world's workflows at once, and runs them to their end.
-pub fn replay(world: World, options: Options) -> Result<Tally, PlanError> {
+pub fn replay(world: World, options: Options, hidden: Hidden) -> Result<Tally, PlanError> {
     let (workflows, cluster) = (world.workflows, world.cluster);
     let (max_tasks, retention_seconds) = (usize::MAX, f64::INFINITY);
     let settings = Settings { max_tasks, retention_seconds, ..Settings::default() };
     let ids = workflows.iter().enumerate().map(|(index, w)| (w.name(), (index, w.ids())));
     let mut front_end = FrontEnd {
         world,
-        engine: Engine::new(settings, Snapshot::default()),
+        engine: Engine::new(settings, Snapshot::default(), 0.0),
+        hidden,
         seen: Snapshot::default(),
         node_ids: cluster.ids(),
         task_ids: ids.collect(),
@@ -46,7 +49,7 @@ pub fn replay(world: World, options: Options) -> Result<Tally, PlanError> {
         other => PlanError::NotFound(other.to_string()),
     })?;
     match front_end.seen.runs_after("").find(|run| run.phase() != Phase::Succeeded) {
-        None => Ok(Tally { moves: front_end.engine.counters.moves, ..front_end.world.tally }),
+        None => Ok(Tally { moves: front_end.engine.counters().moves, ..front_end.world.tally }),
         Some(run) => Err(PlanError::NotFound(format!(
             "the replay came to a standstill: {}",
             run.summary().reason.as_deref().unwrap_or("no task is released")
@@ -57,10 +60,13 @@ pub fn replay(world: World, options: Options) -> Result<Tally, PlanError> {
 impl FrontEnd<'_> {
     fn run(&mut self, options: Options) -> Result<(), LiveError> {
         let cluster = self.world.cluster;
-        let (upsert, network) = (cluster.nodes().raw.clone(), Some(cluster.network().clone()));
+        let (upsert, network) = (
+            cluster.nodes().iter().map(|node| self.hidden.node(node)).collect(),
+            Some(cluster.network().clone()),
+        );
         self.engine.update_nodes(NodeUpdate { upsert, network, ..NodeUpdate::default() }, 0.0)?;
         for workflow in self.world.workflows {
-            let submission = Submission::new(workflow.clone());
+            let submission = Submission::new(self.hidden.workflow(workflow));
             self.engine.submit(Submission { options, pace: Pace::Released, ..submission }, 0.0)?;
         }
         self.react()?;
@@ -99,7 +105,7 @@ impl FrontEnd<'_> {
                 update.remove.push(cluster.node(node).name.clone());
             }
             Event::Returned(node) if self.world.is_up(node) => {
-                update.upsert.push(cluster.node(node).clone());
+                update.upsert.push(self.hidden.node(cluster.node(node)));
             }
             Event::Returned(_) => {}
         }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Fate;
-use crate::model::{Cluster, NodeId, PerNode, PerTask, Resource, TaskId, Workflow};
+use super::fate::Fate;
+use crate::model::{Cluster, NodeId, PerNode, PerTask, Resources, TaskId, Workflow};
 
 /// A workflow's index, and one of its tasks.
 pub type Key = (usize, TaskId);
@@ -41,8 +41,8 @@ pub struct World<'a> {
     scheduled: usize,
     attempts: Vec<PerTask<Option<Attempt>>>,
     running: PerNode<Vec<Key>>,
-    /// By the running tasks, in the order of [`Resource::ALL`].
-    used: PerNode<[u128; 2]>,
+    /// By the running tasks.
+    used: PerNode<Resources>,
     /// How many outages each node is in.
     outages: PerNode<usize>,
 }
@@ -59,7 +59,7 @@ impl<'a> World<'a> {
             scheduled: 0,
             attempts: workflows.iter().map(|workflow| workflow.dag().per_task(None)).collect(),
             running: cluster.per_node(Vec::new()),
-            used: cluster.per_node([0; 2]),
+            used: cluster.per_node(Resources::default()),
             outages: cluster.per_node(0),
         };
         for outage in &fate.outages {
@@ -78,15 +78,14 @@ impl<'a> World<'a> {
         self.attempts[index][task].map(|attempt| attempt.node)
     }
 
-    /// The shares of the node's memory and cores in use with the task on it, if it fits.
-    pub fn load_with(&self, key: Key, node: NodeId) -> Option<[f64; 2]> {
-        let (used, demand) = (self.used[node], self.demand(key));
-        let share = |at: usize| {
-            let capacity = self.cluster.node(node).capacity().get(&Resource::ALL[at]) as u64;
-            let total = used[at] + demand[at];
-            (total <= capacity.into()).then(|| total as f64 / capacity.max(1) as f64)
-        };
-        Some([share(0)?, share(1)?])
+    /// The shares of the node's memory and cores in use with the task on it, added up, if it fits.
+    pub fn allocation_with(&self, key: Key, node: NodeId) -> Option<f64> {
+        let (total, capacity) =
+            (&self.used[node] + &self.demand(key), self.cluster.node(node).capacity());
+        let share = |used: i128, whole: i128| used as f64 / whole.max(1) as f64;
+        capacity
+            .holds(&total)
+            .then(|| share(total.memory, capacity.memory) + share(total.cores, capacity.cores))
     }
 
     /// The task takes its room at once, and computes when its inputs have arrived. `held` is the
@@ -97,16 +96,14 @@ impl<'a> World<'a> {
             Some(source.finish + self.cluster.transfer_seconds(source.node, node, input.bytes))
         });
         let host = self.cluster.node(node);
-        let finish = arrivals.fold(self.now, f64::max) + self.fate.work[index][task] / host.speed;
+        let finish = arrivals.fold(self.now, f64::max) + host.runtime(self.fate.work[index][task]);
         let earlier = self.attempts[index][task].replace(Attempt { node, finish });
         self.tally.reruns += u64::from(earlier.is_some());
         self.schedule(finish, Event::Ended(key));
         self.running[node].push(key);
         let demand = self.demand(key);
-        let [memory, cores] = [0, 1].map(|at| self.used[node][at] + demand[at]);
-        self.used[node] = [memory, cores];
-        let fits = memory + u128::from(held) <= host.memory.into()
-            && cores <= host.cores.nanos().into()
+        self.used[node] += &demand;
+        let fits = host.capacity().holds(&(&self.used[node] + &Resources::of_memory(held)))
             && self.is_up(node);
         self.tally.overflows += u64::from(!fits);
     }
@@ -124,13 +121,13 @@ impl<'a> World<'a> {
             Event::Ended(key) => {
                 let (node, demand) = (self.node_of(key)?, self.demand(key));
                 self.running[node].retain(|&other| other != key);
-                self.used[node] = [0, 1].map(|at| self.used[node][at] - demand[at]);
+                self.used[node] -= &demand;
                 self.tally.makespan = self.now;
             }
             Event::Failed(node) => {
                 killed = std::mem::take(&mut self.running[node]);
                 self.events.retain(|_, e| !matches!(e, Event::Ended(key) if killed.contains(key)));
-                self.used[node] = [0; 2];
+                self.used[node] = Resources::default();
                 self.outages[node] += 1;
             }
             Event::Returned(node) => self.outages[node] -= 1,
@@ -138,9 +135,8 @@ impl<'a> World<'a> {
         Some((event, killed))
     }
 
-    fn demand(&self, (index, task): Key) -> [u128; 2] {
-        let workflow = &self.workflows[index];
-        [workflow.need(task).into(), workflow.task(task).cores.nanos().into()]
+    fn demand(&self, (index, task): Key) -> Resources {
+        self.workflows[index].demand(task)
     }
 
     fn schedule(&mut self, at: f64, event: Event) {

@@ -83,7 +83,6 @@ def test_deleting_makes_room_again_and_again(volume: Volume) -> None:
     assert volume.submit(100)
 
 
-@pytest.mark.xfail(reason="a submission is stored, and then refused if its plan cannot be")
 def test_a_refused_submission_is_not_listed(volume: Volume) -> None:
     rng = random.Random(2)
     for _ in range(3):

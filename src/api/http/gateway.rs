@@ -47,6 +47,8 @@ pub async fn call(
         "GetPlacement" => json(service.get_placement(call.request().await?).await?),
         "WatchPlan" => lines(service.watch_plan(call.request().await?).await?.into_inner()),
         "ReportTasks" => json(service.report_tasks(call.request().await?).await?),
+        "ListReleases" => json(service.list_releases(call.request().await?).await?),
+        "ListKinds" => json(service.list_kinds(call.request().await?).await?),
         "ListWorkflows" => json(service.list_workflows(call.request().await?).await?),
         "DeleteWorkflow" => json(service.delete_workflow(call.request().await?).await?),
         _ => return Err(Status::not_found(format!("there is no method {method:?}")).into()),

@@ -1,5 +1,6 @@
 //! The HTTP port: the calls as JSON, pages, probes and metrics.
 
+mod clock;
 mod gateway;
 mod pages;
 
@@ -27,7 +28,11 @@ pub fn router(
     is_synced: impl Fn() -> bool + Clone + Send + Sync + 'static,
 ) -> Router {
     let limit = DefaultBodyLimit::max(service.message_bytes);
-    Router::new()
+    let routes = match service.live.clock().is_manual() {
+        true => Router::new().route("/clock", post(clock::advance)),
+        false => Router::new(),
+    };
+    routes
         .route("/", get(async || Redirect::to("ui")))
         .route("/ui", get(pages::show))
         .route("/v1/{method}", post(gateway::call))

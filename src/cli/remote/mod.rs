@@ -1,6 +1,7 @@
 //! Commands that talk to a running service.
 
 mod connection;
+mod kinds;
 mod nodes;
 mod show;
 mod tasks;
@@ -27,6 +28,8 @@ pub enum Command {
     Report(tasks::Report),
     /// Add tasks to a submitted workflow
     Add(tasks::Add),
+    /// Show what the service has learnt; with --output json, write it as a file for --history
+    Kinds(kinds::Args),
     /// Make the service forget a workflow
     Delete(workflows::Delete),
 }
@@ -40,6 +43,7 @@ impl Command {
             Self::Watch(args) => args.run().await,
             Self::Report(args) => args.run().await,
             Self::Add(args) => args.run().await,
+            Self::Kinds(args) => args.run().await,
             Self::Delete(args) => args.run().await,
         }
     }

@@ -28,12 +28,16 @@ pub fn workflows<'a>(
             (tasks.abandoned + tasks.cancelled).to_string(),
             duration(status.makespan_seconds),
             status.revision.to_string(),
+            status.tenant.clone(),
+            status.expected_end_at.map_or("-".to_owned(), |end| {
+                duration((end - status.submitted_at).max(0.0).round())
+            }),
             status.reason.clone(),
         ]
     };
     let header = [
         "WORKFLOW", "PHASE", "PENDING", "ACTIVE", "DONE", "FAILED", "MAKESPAN", "REVISION",
-        "REASON",
+        "TENANT", "EXPECTED", "REASON",
     ];
     columns(header, all.into_iter().map(row), out)
 }

@@ -5,7 +5,7 @@ use tonic::Code;
 
 use super::{Call, show};
 use crate::cli::{Failure, inputs};
-use crate::formats::read_fragment;
+use crate::formats::{read_fragment, units};
 use crate::proto::{self, TaskEvent, TaskState};
 
 #[derive(clap::Args)]
@@ -20,6 +20,12 @@ pub struct Report {
     /// The attempt that this is about; without it, a further failure counts only after `running`
     #[arg(long)]
     attempt: Option<u32>,
+    /// The most memory that each task used
+    #[arg(long, value_name = "SIZE", value_parser = units::bytes)]
+    peak_memory: Option<u64>,
+    /// How long each task ran [default: the time since it was reported running]
+    #[arg(long, value_name = "TIME", value_parser = units::seconds)]
+    runtime: Option<f64>,
     #[command(flatten)]
     call: Call,
 }
@@ -44,6 +50,8 @@ impl Report {
             task,
             state: self.state as i32,
             attempt: self.attempt.unwrap_or(0),
+            peak_memory_bytes: self.peak_memory.map(|bytes| bytes as i64),
+            runtime_seconds: self.runtime,
             ..TaskEvent::default()
         };
         let events = self.tasks.into_iter().map(event).collect();
@@ -68,7 +76,8 @@ pub struct Add {
 impl Add {
     pub async fn run(self) -> Result<(), Failure> {
         let proto::Workflow { tasks, edges, .. } = read_fragment(&inputs::load(&self.file)?)?;
-        let request = proto::AddTasksRequest { name: self.workflow, tasks, edges };
+        let request =
+            proto::AddTasksRequest { name: self.workflow, tasks, edges, omit_plan: false };
         let answer = match self.call.connect().await?.add_tasks(request).await {
             // An edge into a task that has started is bad input, not the lack of a plan.
             Err(status) if status.code() == Code::FailedPrecondition => {

@@ -21,6 +21,15 @@ pub struct Submit {
     /// How its tasks will be started
     #[arg(long, value_enum, default_value_t = Pace::Plan)]
     pace: Pace,
+    /// Whose share of the cluster it uses, and whose tasks it learns from
+    #[arg(long)]
+    tenant: Option<String>,
+    /// Within the tenant, the higher goes first
+    #[arg(long, default_value_t = 0, allow_negative_numbers = true)]
+    priority: i32,
+    /// Give tasks less memory than they ask for, where the peaks of their kind allow it
+    #[arg(long)]
+    size_memory: bool,
     #[command(flatten)]
     planning: PlanningArgs,
     #[command(flatten)]
@@ -53,10 +62,16 @@ impl Submit {
         if let Some(namespace) = self.namespace {
             workflow.name = format!("{namespace}/{}", workflow.name);
         }
+        let mut options = self.planning.message();
+        if self.size_memory {
+            options.set_memory_sizing(proto::MemorySizing::Learned);
+        }
         let request = proto::SubmitWorkflowRequest {
             workflow: Some(workflow),
-            options: Some(self.planning.message()),
+            options: Some(options),
             pace: self.pace as i32,
+            tenant: self.tenant.unwrap_or_default(),
+            priority: self.priority,
             ..Default::default()
         };
         let answer = self.call.connect().await?.submit_workflow(request).await?;

@@ -21,6 +21,9 @@ pub struct Args {
     /// How long calls under way may take after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = seconds)]
     pub drain_timeout: f64,
+    /// For replays: time starts at 0, and moves only by POST /clock
+    #[arg(long, requires = "http_addr", conflicts_with = "kubernetes")]
+    manual_clock: bool,
     #[command(flatten)]
     task_defaults: TaskDefaults,
     #[command(flatten)]
@@ -87,6 +90,9 @@ struct Scheduling {
     /// A released task that has not started by then can lose its room
     #[arg(long, value_name = "TIME", default_value_t = live().lease_seconds, value_parser = seconds)]
     lease: f64,
+    /// A tenant's share of the cluster, against 1 for every other; may be repeated
+    #[arg(long, value_name = "TENANT=WEIGHT", value_parser = tenant_weight, value_delimiter = ',')]
+    tenant_weight: Vec<(String, f64)>,
     /// How long a finished workflow is kept
     #[arg(long, value_name = "TIME", default_value_t = live().retention_seconds, value_parser = seconds)]
     retention: f64,
@@ -151,6 +157,7 @@ impl Args {
             coalesce_seconds: scheduling.coalesce,
             flap_seconds: scheduling.flap_window,
             lease_seconds: scheduling.lease,
+            tenant_weights: scheduling.tenant_weight.iter().cloned().collect(),
             only_on_request: self.kubernetes.kubernetes,
             retention_seconds: scheduling.retention,
             max_workflows: limits.max_workflows,
@@ -158,6 +165,10 @@ impl Args {
             max_unplanned: limits.max_concurrent_plans,
             ..live()
         }
+    }
+
+    pub fn clock(&self) -> live::Clock {
+        if self.manual_clock { live::Clock::manual() } else { live::Clock::System }
     }
 
     pub fn limits(&self) -> Limits {
@@ -193,6 +204,12 @@ fn seconds(text: &str) -> Result<f64, String> {
 fn positive_seconds(text: &str) -> Result<f64, String> {
     let seconds = seconds(text)?;
     if seconds > 0.0 { Ok(seconds) } else { Err("it must be more than 0".to_owned()) }
+}
+
+fn tenant_weight(text: &str) -> Result<(String, f64), &'static str> {
+    let (tenant, weight) = text.rsplit_once('=').ok_or("it must be TENANT=WEIGHT")?;
+    let weight = units::number(weight).ok().filter(|weight| (1e-6..=1e6).contains(weight));
+    Ok((tenant.trim().to_owned(), weight.ok_or("the weight must be from 0.000001 to 1000000")?))
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {

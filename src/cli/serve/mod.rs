@@ -77,9 +77,12 @@ impl Args {
                 ));
             }
         }
-        let (clock, planner) = (live.clone(), live.clone());
-        repeat("keeping time", Duration::from_secs(1), &shutdown, move || clock.tick());
-        repeat("planning", Duration::from_millis(100), &shutdown, move || planner.work());
+        let (clock, repairer, reviewer) = (live.clone(), live.clone(), live.clone());
+        if !live.clock().is_manual() {
+            repeat("keeping time", Duration::from_secs(1), &shutdown, move || clock.tick());
+            repeat("repairing", Duration::from_millis(100), &shutdown, move || repairer.repair());
+            repeat("reviewing", Duration::from_millis(100), &shutdown, move || reviewer.review());
+        }
         repeat("reloading", Duration::from_secs(1), &shutdown, move || {
             gatekeeper.tokens.as_ref().map_or(Ok(()), Tokens::reload)
         });
@@ -121,10 +124,12 @@ impl Args {
 
     fn open(&self) -> Result<Live, Failure> {
         let live = match &self.state_dir {
-            Some(directory) => Live::open(self.live(), directory).map_err(Failure::runtime)?,
+            Some(directory) => {
+                Live::open(self.live(), directory, self.clock()).map_err(Failure::runtime)?
+            }
             None => {
                 tracing::warn!("there is no --state-dir, so workflows and nodes are lost at exit");
-                Live::in_memory(self.live())
+                Live::in_memory(self.live(), self.clock())
             }
         };
         if let Some(bandwidth) = self.bandwidth() {

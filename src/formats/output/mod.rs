@@ -4,6 +4,7 @@ mod affinity;
 mod csv;
 mod dot;
 pub mod html;
+pub mod learnt;
 mod table;
 #[cfg(test)]
 mod tests;

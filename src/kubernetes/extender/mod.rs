@@ -122,7 +122,7 @@ impl Extender {
         }
         let answer = match self.live.try_ask(&name, &task)? {
             Some(answer) => answer,
-            None => block_in_place(|| self.live.ask(&name, &task))?,
+            None => block_in_place(|| self.live.ask(name.as_str().into(), &task))?,
         };
         // A task that waits for room is not moved: its node is full, so of course it is not offered.
         let verdict = Verdict::of(&task, answer);

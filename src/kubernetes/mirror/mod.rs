@@ -5,13 +5,13 @@ mod reports;
 mod tests;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
 
 use self::reports::Findings;
 use super::claim::WorkflowRef;
 use super::pod::{Pod, Stage};
 use crate::live::{Live, LiveError, NodeUpdate, Pace, Run, Snapshot};
-use crate::model::{Cores, Node};
+use crate::model::{Node, Resources};
+use crate::shared::Shared;
 
 type Uid = String;
 
@@ -40,7 +40,7 @@ struct Group {
     pods: BTreeSet<Uid>,
     is_stale: bool,
     /// The workflow as it was when `findings` were made.
-    seen: Option<Arc<Run>>,
+    seen: Option<Shared<Run>>,
     findings: Findings,
 }
 
@@ -148,7 +148,7 @@ impl Mirror {
     fn survey(&mut self, snapshot: &Snapshot) {
         for (workflow, group) in &mut self.groups {
             let run = workflow.find(snapshot);
-            if !group.is_stale && run.map(Arc::as_ptr) == group.seen.as_ref().map(Arc::as_ptr) {
+            if !group.is_stale && run == group.seen.as_ref() {
                 continue;
             }
             let pods = group.pods.iter().map(|uid| &self.pods[uid]);
@@ -180,24 +180,26 @@ impl Mirror {
 
     /// The node less what pods request beyond the room that the live state holds for their tasks.
     fn without_others(&self, node: &Node) -> Node {
-        let mut room = [node.memory, node.cores.nanos()];
+        let mut room = node.capacity();
         for pod in self.residents.get(&node.name).into_iter().flatten().map(|uid| &self.pods[uid]) {
             let group = pod.claim.as_ref().and_then(|claim| self.groups.get(&claim.workflow));
-            let covered =
-                group.and_then(|group| group.findings.covered.get(&pod.uid)).unwrap_or(&[0; 2]);
-            for ((room, requested), covered) in room.iter_mut().zip(pod.requests).zip(covered) {
-                *room = room.saturating_sub(requested.saturating_sub(*covered));
-            }
+            let covered = group.and_then(|group| group.findings.covered.get(&pod.uid));
+            let beyond = &pod.requests - &covered.cloned().unwrap_or_default();
+            room -= &beyond.max(&Resources::default());
         }
-        Node { memory: room[0], cores: Cores::from_nanos(room[1]), ..node.clone() }
+        node.with_capacity(&room)
     }
 
     /// Running tasks of workflows without any pod lost theirs while nobody was watching.
     fn fail_orphans(&self, live: &Live) -> Result<(), LiveError> {
         let snapshot = live.snapshot();
-        let watched: HashSet<_> =
-            self.groups.keys().filter_map(|group| group.find(&snapshot)).map(Arc::as_ptr).collect();
-        for run in snapshot.runs_after("").filter(|run| !watched.contains(&Arc::as_ptr(run))) {
+        let watched: HashSet<_> = self
+            .groups
+            .keys()
+            .filter_map(|group| group.find(&snapshot))
+            .map(|run| run.serial())
+            .collect();
+        for run in snapshot.runs_after("").filter(|run| !watched.contains(&run.serial())) {
             if run.summary().pace != Pace::Plan {
                 let findings =
                     Findings::of(std::iter::empty(), Some(run), &self.just_failed, self.advisory);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use super::Uid;
 use crate::kubernetes::pod::{Pod, Stage};
 use crate::live::{Outcome, Report, Run, TaskState};
-use crate::model::TaskId;
+use crate::model::{Resources, TaskId};
 
 /// Seconds by which the clocks of a node and of dagstow may differ.
 const CLOCK_SKEW: f64 = 5.0;
@@ -17,8 +17,8 @@ pub struct Findings {
     pub wanted: Vec<String>,
     /// Unbound pods that may start, each with its node if it has one.
     pub startable: Vec<(Uid, String)>,
-    /// For the bound pod of each running task, the bytes and nanocores that are held for it.
-    pub covered: HashMap<Uid, [u64; 2]>,
+    /// For the bound pod of each running task, what is held for it.
+    pub covered: HashMap<Uid, Resources>,
 }
 
 impl Findings {
@@ -96,9 +96,7 @@ impl Findings {
         }
         match current.stage {
             Stage::Bound => {
-                let need =
-                    run.workflow().need(task) - run.workflow().task(task).memory + now.memory;
-                self.covered.insert(current.uid.clone(), [need, now.cores.nanos()]);
+                self.covered.insert(current.uid.clone(), run.demand(task));
                 if has_ended
                     || state != TaskState::Running
                     || now.node.as_deref() != Some(&current.node)
@@ -163,5 +161,5 @@ fn is_from_earlier_run(pod: &Pod, run: &Run) -> bool {
 fn report(run: &Run, task: TaskId, outcome: Outcome, pod: Option<&Pod>) -> Report {
     let now = run.placement(task);
     let node = pod.map(|pod| pod.node.clone()).filter(|node| !node.is_empty());
-    Report { task: now.task, outcome, node, attempt: Some(now.attempt) }
+    Report { node, attempt: Some(now.attempt), ..Report::new(now.task, outcome) }
 }

@@ -1,7 +1,7 @@
 use super::*;
 use crate::kubernetes::claim::Claim;
-use crate::live::{Outcome, Report, Settings, Submission, TaskState};
-use crate::model::{Storage, Task, Workflow};
+use crate::live::{Clock, Outcome, Report, Settings, Submission, TaskState};
+use crate::model::{Cores, Storage, Task, Workflow};
 
 /// One node with 100 bytes and 4 cores, and the chain a -> b -> c of 40 bytes each.
 struct Rig {
@@ -26,7 +26,7 @@ fn pod(uid: &str, task: &str, stage: Stage) -> Pod {
         }),
         node: if stage == Stage::Unbound { "" } else { "n" }.to_owned(),
         stage,
-        requests: [40, 0],
+        requests: Resources::of_memory(40),
         is_gated: false,
         created_at: 0,
         ended_at: None,
@@ -42,8 +42,10 @@ const KILLED: Stage = Stage::Failed { out_of_memory: true };
 
 impl Rig {
     fn new() -> Self {
-        let mut rig =
-            Self { live: Live::in_memory(Settings::default()), mirror: Mirror::default() };
+        let mut rig = Self {
+            live: Live::in_memory(Settings::default(), Clock::System),
+            mirror: Mirror::default(),
+        };
         rig.restart([]);
         let tasks = ["a", "b", "c"].map(|id| Task::new(id, 10.0, 40)).into();
         let chain =
@@ -64,7 +66,7 @@ impl Rig {
         change(&mut self.mirror);
         for _ in 0..3 {
             self.mirror.reconcile(&self.live).unwrap();
-            self.live.work().unwrap();
+            self.live.repair().unwrap();
         }
     }
 
@@ -102,12 +104,12 @@ fn a_pod_is_woken_when_its_parent_has_succeeded() {
 #[test]
 fn only_what_is_not_held_for_a_task_is_taken_off_a_node() {
     let mut rig = Rig::new();
-    rig.put(Pod { requests: [45, 0], ..pod("a1", "a", Stage::Bound) });
+    rig.put(Pod { requests: Resources::of_memory(45), ..pod("a1", "a", Stage::Bound) });
     assert_eq!(rig.room(), 95);
     rig.put(pod("web", "", Stage::Bound));
     assert_eq!(rig.room(), 55);
     rig.put(pod("web", "", Stage::Succeeded));
-    rig.live.delete("w").unwrap();
+    rig.live.delete("w".into()).unwrap();
     rig.change(|_| {});
     assert_eq!(rig.room(), 55);
 }
@@ -195,7 +197,7 @@ fn a_gated_pod_asks_for_a_task_that_was_put_back() {
 #[test]
 fn the_gate_of_a_cancelled_task_stays_shut() {
     let mut rig = Rig::new();
-    rig.live.report("w", &[Report::new("a", Outcome::Abandoned)]).unwrap();
+    rig.live.report("w".into(), &[Report::new("a", Outcome::Abandoned)]).unwrap();
     rig.put(Pod { is_gated: true, ..pod("b1", "b", Stage::Unbound) });
     assert!(rig.startable().is_empty());
 }

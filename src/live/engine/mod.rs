@@ -1,190 +1,207 @@
 //! The state machine. It is told the time, and neither plans nor stores nor waits.
 //!
-//! Each command checks its input before it changes anything. The caller follows it with
-//! [`Engine::dispatch`], and sees to the jobs that [`Engine::due`] names.
+//! Each event checks its input before it changes anything. The caller follows it with
+//! [`Engine::dispatch`], and sees to the jobs that [`Engine::repairs`] and [`Engine::next_review`] name.
 
-mod front_end;
-mod inventory;
-mod jam;
-mod planning;
-mod release;
-mod reports;
-mod steal;
-mod tick;
-mod workflows;
+mod events;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use super::ledger::Ledger;
-use super::state::{Row, Serial};
-use super::{Move, Revision, Run, Settings, Snapshot, TaskState};
-use crate::model::TaskId;
-
-/// Reasons named in one revision.
-const MAX_REASONS: usize = 8;
-/// Moves kept in a workflow's history, beyond those of its last revision.
-const MAX_MOVES: usize = 10_000;
-
-/// Totals since the service started.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Counters {
-    pub reports_applied: u64,
-    pub reports_ignored: u64,
-    pub releases: u64,
-    /// Releases that nobody used in time.
-    pub lapses: u64,
-    /// Tasks that a front end started unasked, where there was no room for them.
-    pub overcommits: u64,
-    pub full_plans: u64,
-    pub repairs: u64,
-    /// Jobs that found no plan.
-    pub plan_failures: u64,
-    pub moves: u64,
-    /// Producers that had to run again.
-    pub reruns: u64,
-    pub expired: u64,
-    pub store_failures: u64,
-}
-
-/// How a workflow has fared since it was last planned.
-#[derive(Debug, Clone, Copy, Default)]
-struct Watch {
-    planned_at: f64,
-    /// The most seconds by which a task was off its plan.
-    drift: f64,
-    /// Something happened that may end its wait.
-    retry: bool,
-}
+use self::events::nodes::Churn;
+use self::events::time::Expiry;
+use self::events::{front_end, nodes, reports, time, workflows};
+use super::cache::{Cache, Counters};
+use super::dispatch::Dispatcher;
+use super::dispatch::policy::{FairShare, Policy};
+use super::error::LiveError;
+use super::planning::{Job, Proposal, adopt};
+use super::request::{Addition, Amendment, NodeUpdate, Receipt, Report, Submission};
+use super::settings::Settings;
+use super::state::{Serial, Snapshot, TaskState};
+use crate::planner::{Control, PlanError};
 
 pub struct Engine {
-    settings: Settings,
-    state: Snapshot,
-    ledger: Ledger,
-    watches: BTreeMap<Serial, Watch>,
-    /// The workflows that are owed planning.
-    due: BTreeSet<Serial>,
-    churn: inventory::Churn,
-    leftovers: steal::Leftovers,
-    pub counters: Counters,
+    cache: Cache,
+    dispatcher: Dispatcher,
+    churn: Churn,
+    expiry: Expiry,
+    /// Reviews go round the workflows, from after this one.
+    last_reviewed: Serial,
 }
 
 impl Engine {
-    pub fn new(settings: Settings, state: Snapshot) -> Self {
-        let mut ledger = Ledger::default();
-        state.runs.values().for_each(|run| ledger.open(run));
-        let owed = |run: &&Arc<Run>| run.head.agenda.asked > run.head.agenda.answered;
-        let due = state.runs.values().filter(owed).map(|run| run.serial).collect();
-        let watch = Watch { retry: true, ..Watch::default() };
-        let watches = state.runs.keys().map(|&serial| (serial, watch)).collect();
-        ledger.stirred.extend(state.inventory.nodes.keys().cloned());
-        let (churn, leftovers, counters) = Default::default();
-        Self { settings, state, ledger, watches, due, churn, leftovers, counters }
+    /// An engine that begins to hear from front ends at `now`.
+    pub fn new(settings: Settings, state: Snapshot, now: f64) -> Self {
+        Self::with_policy(settings, state, Box::new(FairShare), now)
     }
 
-    pub fn state(&self) -> &Snapshot {
-        &self.state
-    }
-
-    pub fn due(&self) -> &BTreeSet<Serial> {
-        &self.due
-    }
-
-    pub fn planned_at(&self, serial: Serial) -> f64 {
-        self.watches.get(&serial).map_or(0.0, |watch| watch.planned_at)
+    pub(super) fn with_policy(
+        settings: Settings,
+        state: Snapshot,
+        policy: Box<dyn Policy>,
+        now: f64,
+    ) -> Self {
+        let (cache, dispatcher) = (Cache::new(settings, state, now), Dispatcher::new(policy));
+        Self {
+            cache,
+            dispatcher,
+            churn: Churn::default(),
+            expiry: Expiry::default(),
+            last_reviewed: 0,
+        }
     }
 
     /// Goes back to an earlier state, because the current one could not be stored.
-    pub fn revert(&mut self, state: Snapshot, counters: Counters) {
-        let churn = std::mem::take(&mut self.churn);
-        *self = Self { churn, counters, ..Self::new(self.settings.clone(), state) };
+    pub fn revert(&mut self, state: Snapshot, counters: Counters, now: f64) {
+        let old = std::mem::replace(&mut self.dispatcher, Dispatcher::new(Box::new(FairShare)));
+        self.dispatcher = Dispatcher::new(old.into_policy());
+        let probation = std::mem::take(&mut self.cache.probation);
+        self.cache =
+            Cache { counters, probation, ..Cache::new(self.cache.settings.clone(), state, now) };
+        self.expiry = Expiry::default();
     }
 
-    fn run(&self, serial: Serial) -> &Run {
-        &self.state.runs[&serial]
+    pub fn state(&self) -> &Snapshot {
+        &self.cache.state
     }
 
-    fn run_mut(&mut self, serial: Serial) -> &mut Run {
-        run_mut(&mut self.state, serial)
+    pub fn counters(&self) -> Counters {
+        self.cache.counters
     }
 
-    fn watch(&mut self, serial: Serial) -> &mut Watch {
-        self.watches.entry(serial).or_default()
+    pub fn counters_mut(&mut self) -> &mut Counters {
+        &mut self.cache.counters
     }
 
-    /// Changes one row, and keeps the ledger in step.
-    fn change(&mut self, serial: Serial, task: TaskId, edit: impl FnOnce(&mut Row)) {
-        let run = run_mut(&mut self.state, serial);
-        self.ledger.withdraw(run, task);
-        let was_over = run.rows[task].state.is_over();
-        edit_row(run, task, edit);
-        self.ledger.deposit(run, task, was_over);
+    pub fn update_nodes(&mut self, update: NodeUpdate, now: f64) -> Result<(), LiveError> {
+        nodes::update(&mut self.cache, &mut self.churn, update, now)
     }
 
-    /// Notes that `task` leaves the pending state, which is a deviation unless its turn had come.
-    fn note_departure(&mut self, serial: Serial, task: TaskId) {
-        let run = self.run(serial);
-        let early = self.ledger.entry(run, task).open_parents > 0 || run.open_wait(task).is_some();
-        if early && run.rows[task].state == TaskState::Pending {
-            self.run_mut(serial).head.deviated = true;
+    /// Submitting the same workflow again changes nothing, even after tasks were added to it.
+    pub fn submit(&mut self, submission: Submission, now: f64) -> Result<Serial, LiveError> {
+        workflows::submit(&mut self.cache, submission, now)
+    }
+
+    pub fn add_tasks(&mut self, name: &str, addition: Addition, now: f64) -> Result<(), LiveError> {
+        workflows::add_tasks(&mut self.cache, name, addition, now)
+    }
+
+    /// Replaces tasks that have not started. Those that have are passed over.
+    pub fn amend(
+        &mut self,
+        name: &str,
+        amendments: Vec<Amendment>,
+        now: f64,
+    ) -> Result<(), LiveError> {
+        workflows::amend(&mut self.cache, name, amendments, now)
+    }
+
+    /// Frees the workflow's room at once. Returns whether it existed.
+    pub fn delete(&mut self, name: &str) -> bool {
+        workflows::delete(&mut self.cache, name)
+    }
+
+    /// Applies the reports in order. An unknown task refuses the whole batch.
+    pub fn report(
+        &mut self,
+        name: &str,
+        reports: &[Report],
+        now: f64,
+    ) -> Result<Receipt, LiveError> {
+        reports::apply_all(&mut self.cache, name, reports, now)
+    }
+
+    /// Notes that the front end would start these tasks as soon as it may.
+    pub fn request(&mut self, name: &str, tasks: &[&str]) -> Result<(), LiveError> {
+        front_end::request(&mut self.cache, name, tasks)
+    }
+
+    /// Asks for a task on one of the `offered` nodes. If its own is not among them, it is pinned
+    /// to the best that is. If none suits it, it gives up its room until it is asked for again.
+    pub fn offer(
+        &mut self,
+        name: &str,
+        task: &str,
+        offered: &[&str],
+        now: f64,
+    ) -> Result<(), LiveError> {
+        front_end::offer(&mut self.cache, name, task, offered, now)
+    }
+
+    /// Notices late tasks, unused releases and expired workflows. To be called about once a second.
+    pub fn tick(&mut self, now: f64) {
+        nodes::settle(&mut self.cache, &mut self.churn, now);
+        time::tick(&mut self.cache, &mut self.expiry, now);
+        self.dispatcher.tick();
+    }
+
+    /// Notes that until `now` no front end could be heard, so that its silence is not held against it.
+    pub fn note_outage(&mut self, now: f64) {
+        self.cache.listening_since = now;
+    }
+
+    /// Runs the scheduling cycle on the events so far.
+    pub fn dispatch(&mut self, now: f64) {
+        self.expiry.note_finished(&self.cache);
+        self.dispatcher.run(&mut self.cache, now);
+    }
+
+    /// The workflows that are owed a first plan or a repair.
+    pub fn repairs(&self) -> &BTreeSet<Serial> {
+        &self.cache.repairs
+    }
+
+    /// The workflows that are owed a review.
+    pub fn reviews(&self) -> impl ExactSizeIterator<Item = Serial> {
+        self.cache.reviews.keys().copied()
+    }
+
+    /// The next workflow in turn that is owed a review and could gain by it, except for `busy` ones.
+    pub fn next_review(&mut self, busy: impl Fn(Serial) -> bool) -> Option<Serial> {
+        loop {
+            let reviews = &self.cache.reviews;
+            let round =
+                reviews.range(self.last_reviewed + 1..).chain(reviews.range(..=self.last_reviewed));
+            let (&serial, review) = round.into_iter().find(|&(&serial, _)| !busy(serial))?;
+            self.last_reviewed = serial;
+            let (run, state) = (self.cache.run(serial), &self.cache.state);
+            let mut pending =
+                run.spec.tasks().filter(|&task| run.state(task) == TaskState::Pending);
+            let can_gain = pending.any(|task| {
+                let suits = |node: &_| {
+                    state
+                        .inventory
+                        .nodes
+                        .get::<super::Name>(node)
+                        .is_some_and(|node| run.suits(task, node))
+                };
+                review.new_nodes.as_ref().is_none_or(|nodes| nodes.iter().any(suits))
+            });
+            if can_gain {
+                return Some(serial);
+            }
+            self.cache.reviews.remove(&serial);
         }
     }
 
-    fn call_for_repair(&mut self, serial: Serial, reason: String) {
-        self.call_for_planning(serial, reason).head.agenda.broken = true;
+    /// Takes on the planning that a workflow is owed.
+    pub fn job(&mut self, serial: Serial, now: f64) -> Job {
+        Job::begin(&mut self.cache, serial, now)
     }
 
-    fn call_for_review(&mut self, serial: Serial, reason: String) {
-        self.call_for_planning(serial, reason).head.agenda.review = true;
+    pub fn commit(&mut self, job: &Job, result: Result<Proposal, PlanError>, now: f64) {
+        adopt::commit(&mut self.cache, job, result, now);
     }
 
-    fn call_for_planning(&mut self, serial: Serial, reason: String) -> &mut Run {
-        self.due.insert(serial);
-        let run = self.run_mut(serial);
-        let agenda = &mut run.head.agenda;
-        agenda.asked += 1;
-        if agenda.reasons.len() < MAX_REASONS && !agenda.reasons.contains(&reason) {
-            agenda.reasons.push(reason);
+    /// Dispatches, and does all planning that is owed, on this thread and in no time.
+    pub fn settle(&mut self, now: f64) {
+        self.dispatch(now);
+        while let Some(serial) =
+            self.repairs().first().copied().or_else(|| self.next_review(|_| false))
+        {
+            let job = self.job(serial, now);
+            self.commit(&job, job.compute(&Control::default()), now);
+            self.dispatch(now);
         }
-        run
     }
-
-    fn revise(&mut self, serial: Serial, reason: String, moves: Vec<Move>, now: f64) {
-        self.counters.moves += moves.len() as u64;
-        let limit = self.settings.history.max(1);
-        let run = self.run_mut(serial);
-        run.head.revision += 1;
-        let history = Arc::make_mut(&mut run.history);
-        let mut older_moves: usize = history.iter().map(|revision| revision.moves.len()).sum();
-        while history.len() >= limit || older_moves > MAX_MOVES {
-            older_moves -= history.remove(0).moves.len();
-        }
-        history.push(Arc::new(Revision { number: run.head.revision, at: now, reason, moves }));
-    }
-}
-
-fn run_mut(state: &mut Snapshot, serial: Serial) -> &mut Run {
-    Arc::make_mut(state.runs.get_mut(&serial).expect("serials are looked up before they are used"))
-}
-
-/// Changes one row behind the ledger's back.
-fn edit_row(run: &mut Run, task: TaskId, edit: impl FnOnce(&mut Row)) {
-    let row = &mut run.rows[task];
-    let before = row.clone();
-    edit(row);
-    if *row == before {
-        return;
-    }
-    run.head.clock += 1;
-    if row.node != before.node {
-        row.arrived = run.head.clock;
-    }
-    if row.state == TaskState::Succeeded && before.state != row.state {
-        row.ended = run.head.clock;
-    }
-    if !row.looks_like(&before) {
-        row.touched = run.head.revision;
-    }
-    run.counts[before.state as usize] -= 1;
-    run.counts[row.state as usize] += 1;
 }

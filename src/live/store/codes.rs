@@ -1,7 +1,8 @@
 //! The numbers that stand for enums in records. A number never changes its meaning.
 
-use super::{StoreError, damaged};
-use crate::live::{Cause, Pace, TaskState};
+use super::error::{StoreError, damaged};
+use crate::live::request::Pace;
+use crate::live::state::{Cause, TaskState};
 use crate::model::{Model, Operator, Storage, TaintEffect};
 use crate::planner::{Algorithm, Effort};
 

@@ -14,7 +14,8 @@ use redb::{
     TableDefinition,
 };
 
-use super::{Batch, Records, Store, StoreError, damaged};
+use super::error::{StoreError, damaged};
+use super::records::{Batch, Records, Store};
 use reserve::Reserve;
 use witness::Witness;
 

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use super::codes::Coded;
-use super::{StoreError, damaged};
-use crate::model::{Cores, Network, Node, Taint};
+use super::error::{StoreError, damaged};
+use super::values::{record_named, restore_cores, restore_named};
+use crate::model::{Network, Node, Taint};
 
 #[derive(Message)]
 pub struct NetworkRecord {
@@ -36,6 +37,10 @@ pub struct NodeRecord {
     taints: Vec<TaintRecord>,
     #[prost(bool, tag = 8)]
     cordoned: bool,
+    #[prost(uint64, optional, tag = 9)]
+    pods: Option<u64>,
+    #[prost(btree_map = "string, uint64", tag = 10)]
+    named: BTreeMap<String, u64>,
 }
 
 #[derive(Message)]
@@ -64,23 +69,35 @@ impl NetworkRecord {
 
 impl NodeRecord {
     pub fn of(node: &Node) -> Self {
-        let Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned, .. } =
+        let Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned, pods, named } =
             node.clone();
         let taint =
             |Taint { key, value, effect }| TaintRecord { key, value, effect: effect.code() };
         let taints = taints.into_iter().map(taint).collect();
-        Self { name, speed, memory, nanocores: cores.nanos(), bandwidth, labels, taints, cordoned }
+        let (nanocores, named) = (cores.nanos(), record_named(&named));
+        Self { name, speed, memory, nanocores, bandwidth, labels, taints, cordoned, pods, named }
     }
 
     pub fn restore(self) -> Result<Node, StoreError> {
-        let Self { name, speed, memory, nanocores, bandwidth, labels, taints, cordoned } = self;
+        let Self {
+            name,
+            speed,
+            memory,
+            nanocores,
+            bandwidth,
+            labels,
+            taints,
+            cordoned,
+            pods,
+            named,
+        } = self;
         let taint = |TaintRecord { key, value, effect }| {
             Coded::from_code(effect).map(|effect| Taint { key, value, effect })
         };
         let taints = taints.into_iter().map(taint).collect::<Result<_, _>>()?;
-        let cores = Cores::from_nanos(nanocores);
+        let (cores, named) = (restore_cores(nanocores)?, restore_named(named)?);
         let node =
-            Node { cores, bandwidth, labels, taints, cordoned, ..Node::new(name, speed, memory) };
+            Node { name, speed, memory, cores, bandwidth, labels, taints, cordoned, pods, named };
         node.validate().map_err(damaged)?;
         Ok(node)
     }

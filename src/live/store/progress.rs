@@ -1,14 +1,12 @@
 //! The records of a workflow's plan and progress.
 
-use std::collections::HashSet;
-
 use prost::Message;
 
-use super::StoreError;
 use super::codes::Coded;
-use super::spec::{each, task_id};
-use crate::live::state::{Agenda, Head, Row};
-use crate::live::{Move, Name, Revision};
+use super::error::{StoreError, damaged};
+use super::values::{Names, check_finite, each, task_id};
+use crate::live::state::{Agenda, Contention, Forecast, Head, Move, Revision, Row};
+use crate::model::limits;
 
 #[derive(Message)]
 pub struct HeadRecord {
@@ -48,10 +46,31 @@ pub struct HeadRecord {
     answered: u64,
     #[prost(bool, tag = 18)]
     broken: bool,
-    #[prost(bool, tag = 19)]
-    review: bool,
+    // Tag 19 was a wish for a review, which is no longer stored.
     #[prost(string, repeated, tag = 20)]
     reasons: Vec<String>,
+    #[prost(uint64, tag = 21)]
+    blocks_began: u64,
+    #[prost(string, optional, tag = 22)]
+    misfit: Option<String>,
+    #[prost(bool, tag = 23)]
+    stalled: bool,
+    #[prost(bool, tag = 24)]
+    absent: bool,
+    #[prost(string, optional, tag = 25)]
+    contended_node: Option<String>,
+    #[prost(string, optional, tag = 26)]
+    contending_workflow: Option<String>,
+    #[prost(double, tag = 27)]
+    forecast_at: f64,
+    #[prost(double, tag = 28)]
+    forecast_alone: f64,
+    #[prost(double, tag = 29)]
+    forecast_load: f64,
+    #[prost(double, tag = 30)]
+    forecast_deadline: f64,
+    #[prost(sint32, tag = 31)]
+    priority: i32,
 }
 
 #[derive(Message)]
@@ -92,6 +111,12 @@ struct RowRecord {
     ended: u64,
     #[prost(uint64, tag = 15)]
     touched: u64,
+    #[prost(uint64, optional, tag = 16)]
+    sized_memory: Option<u64>,
+    #[prost(bool, tag = 17)]
+    keeps_request: bool,
+    #[prost(bool, tag = 18)]
+    unplaceable: bool,
 }
 
 #[derive(Message)]
@@ -118,20 +143,6 @@ struct MoveRecord {
     cause: u32,
 }
 
-/// Lets all restored rows share one copy of each node's name.
-#[derive(Default)]
-pub struct Names(HashSet<Name>);
-
-impl Names {
-    fn share(&mut self, name: String) -> Name {
-        self.0.get(name.as_str()).cloned().unwrap_or_else(|| {
-            let name = Name::from(name);
-            self.0.insert(name.clone());
-            name
-        })
-    }
-}
-
 impl HeadRecord {
     pub fn of(head: &Head) -> Self {
         Self {
@@ -153,13 +164,37 @@ impl HeadRecord {
             asked: head.agenda.asked,
             answered: head.agenda.answered,
             broken: head.agenda.broken,
-            review: head.agenda.review,
             reasons: head.agenda.reasons.clone(),
+            blocks_began: head.blocks_began,
+            misfit: head.misfit.clone(),
+            stalled: head.stalled,
+            absent: head.absent,
+            contended_node: head.contention.as_ref().map(|known| known.node.to_string()),
+            contending_workflow: head.contention.as_ref().and_then(|known| known.workflow.clone()),
+            forecast_at: head.forecast.at,
+            forecast_alone: head.forecast.alone,
+            forecast_load: head.forecast.load,
+            forecast_deadline: head.forecast.deadline,
+            priority: head.priority,
         }
     }
 
     pub fn restore(self) -> Result<Head, StoreError> {
+        check_finite([self.submitted_at, self.finished_at.unwrap_or(0.0), self.origin, self.lag])?;
+        let workflow = self.contending_workflow;
         Ok(Head {
+            priority: self.priority,
+            blocks_began: self.blocks_began,
+            misfit: self.misfit,
+            stalled: self.stalled,
+            absent: self.absent,
+            contention: self.contended_node.map(|node| Contention { node: node.into(), workflow }),
+            forecast: Forecast {
+                at: self.forecast_at,
+                alone: self.forecast_alone,
+                load: self.forecast_load,
+                deadline: self.forecast_deadline,
+            },
             pace: Coded::from_code(self.pace)?,
             submitted_at: self.submitted_at,
             finished_at: self.finished_at,
@@ -179,7 +214,6 @@ impl HeadRecord {
                 asked: self.asked,
                 answered: self.answered,
                 broken: self.broken,
-                review: self.review,
                 reasons: self.reasons,
             },
         })
@@ -204,12 +238,20 @@ impl PageRecord {
             arrived: row.arrived,
             ended: row.ended,
             touched: row.touched,
+            sized_memory: row.sized_memory,
+            keeps_request: row.keeps_request,
+            unplaceable: row.unplaceable,
         };
         Self { rows: rows.iter().map(record).collect() }
     }
 
     pub fn restore(self, tasks: usize, names: &mut Names) -> Result<Vec<Row>, StoreError> {
         each(self.rows, |row| {
+            check_finite([row.start, row.finish, row.leased_at.unwrap_or(0.0)])?;
+            let memory = row.extra_memory.max(row.sized_memory.unwrap_or(0));
+            if memory > limits::BYTES || row.retries == u32::MAX {
+                return Err(damaged("a task's memory or attempt is out of range"));
+            }
             Ok(Row {
                 state: Coded::from_code(row.state)?,
                 node: row.node.map(|node| names.share(node)),
@@ -226,6 +268,9 @@ impl PageRecord {
                 arrived: row.arrived,
                 ended: row.ended,
                 touched: row.touched,
+                sized_memory: row.sized_memory,
+                keeps_request: row.keeps_request,
+                unplaceable: row.unplaceable,
             })
         })
     }

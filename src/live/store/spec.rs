@@ -6,12 +6,11 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::codes::Coded;
-use super::{StoreError, damaged};
-use crate::live::Submission;
-use crate::live::state::Spec;
-use crate::model::{
-    Constraints, Cores, Edge, Requirement, Task, TaskId, Term, Toleration, Workflow,
-};
+use super::error::{StoreError, damaged};
+use super::values::{Names, each, record_named, restore_cores, restore_named, task_id};
+use crate::live::request::{DEFAULT_TENANT, Submission};
+use crate::live::state::{Edit, Spec};
+use crate::model::{Constraints, Edge, Link, Requirement, Task, Term, Toleration, Workflow};
 use crate::planner::Options;
 
 #[derive(Message)]
@@ -46,6 +45,27 @@ pub struct SpecRecord {
     warnings: Vec<String>,
     #[prost(uint64, tag = 15)]
     submitted_tasks: u64,
+    /// Empty for the default tenant.
+    #[prost(string, tag = 16)]
+    tenant: String,
+    #[prost(sint32, tag = 17)]
+    priority: i32,
+    #[prost(bool, tag = 18)]
+    sizes_memory: bool,
+}
+
+/// A task that was added or amended.
+#[derive(Message)]
+pub struct EditRecord {
+    #[prost(message, required, tag = 1)]
+    task: TaskRecord,
+    #[prost(message, optional, tag = 2)]
+    constraints: Option<ConstraintsRecord>,
+    #[prost(string, tag = 3)]
+    command: String,
+    /// All edges that lead to it.
+    #[prost(message, repeated, tag = 4)]
+    inputs: Vec<EdgeRecord>,
 }
 
 #[derive(Message)]
@@ -61,6 +81,14 @@ struct TaskRecord {
     /// An index into the workflow's distinct constraints.
     #[prost(uint32, optional, tag = 5)]
     constraints: Option<u32>,
+    #[prost(bool, tag = 6)]
+    work_is_assumed: bool,
+    #[prost(btree_map = "string, uint64", tag = 7)]
+    named: BTreeMap<String, u64>,
+    #[prost(string, optional, tag = 8)]
+    kind: Option<String>,
+    #[prost(uint64, optional, tag = 9)]
+    input_bytes: Option<u64>,
 }
 
 #[derive(Message)]
@@ -113,20 +141,18 @@ struct TolerationRecord {
 
 impl SpecRecord {
     pub fn of(spec: &Spec) -> Self {
-        let Submission { workflow, options, time_budget, pace, owner, commands, warnings } =
-            &spec.submission;
+        let submission = &*spec.submission;
+        let Submission { workflow, options, time_budget, pace, owner, commands, warnings, .. } =
+            submission;
         let (mut constraints, mut known) = (Vec::new(), HashMap::new());
         let tasks = workflow.tasks().iter().map(|task| TaskRecord {
-            id: task.id.clone(),
-            work: task.work,
-            memory: task.memory,
-            nanocores: task.cores.nanos(),
             constraints: task.constraints.as_deref().map(|own| {
                 *known.entry(own).or_insert_with(|| {
                     constraints.push(ConstraintsRecord::of(own));
                     constraints.len() as u32 - 1
                 })
             }),
+            ..TaskRecord::of(task)
         });
         let edge = |Edge { from, to, bytes }| EdgeRecord { from: from.raw(), to: to.raw(), bytes };
         Self {
@@ -145,22 +171,24 @@ impl SpecRecord {
             commands: commands.clone(),
             warnings: warnings.clone(),
             submitted_tasks: spec.submitted_tasks as u64,
+            tenant: Some(&*submission.tenant)
+                .filter(|&name| name != DEFAULT_TENANT)
+                .unwrap_or("")
+                .to_owned(),
+            priority: submission.priority,
+            sizes_memory: submission.sizes_memory,
         }
     }
 
-    pub fn restore(self) -> Result<Spec, StoreError> {
+    pub fn restore(self, names: &mut Names) -> Result<Spec, StoreError> {
         let count = self.tasks.len();
         let constraints = each(self.constraints, |record| record.restore().map(Arc::new))?;
         let shared = |index: u32| {
             constraints.get(index as usize).cloned().ok_or_else(|| damaged("unknown constraints"))
         };
-        let tasks = each(self.tasks, |TaskRecord { id, work, memory, nanocores, constraints }| {
-            let constraints = constraints.map(shared).transpose()?;
-            Ok(Task {
-                cores: Cores::from_nanos(nanocores),
-                constraints,
-                ..Task::new(id, work, memory)
-            })
+        let tasks = each(self.tasks, |record| {
+            let constraints = record.constraints.map(shared).transpose()?;
+            Ok(Task { constraints, ..record.restore(names)? })
         })?;
         let edges = each(self.edges, |EdgeRecord { from, to, bytes }| {
             Ok(Edge { from: task_id(from, count)?, to: task_id(to, count)?, bytes })
@@ -176,11 +204,70 @@ impl SpecRecord {
             },
             time_budget: self.time_budget,
             pace: Coded::from_code(self.pace)?,
+            tenant: if self.tenant.is_empty() {
+                DEFAULT_TENANT.into()
+            } else {
+                names.share(self.tenant)
+            },
+            priority: self.priority,
+            sizes_memory: self.sizes_memory,
             owner: self.owner,
             commands: self.commands,
             warnings: self.warnings,
         };
         Ok(Spec::new(submission, count.min(self.submitted_tasks as usize)))
+    }
+}
+
+impl EditRecord {
+    pub fn of(edit: &Edit) -> Self {
+        let input = |link: &Link| EdgeRecord { from: link.task.raw(), to: 0, bytes: link.bytes };
+        Self {
+            task: TaskRecord::of(&edit.task),
+            constraints: edit.task.constraints.as_deref().map(ConstraintsRecord::of),
+            command: edit.command.clone(),
+            inputs: edit.parents.iter().map(input).collect(),
+        }
+    }
+
+    pub fn restore(self, tasks: usize, names: &mut Names) -> Result<Edit, StoreError> {
+        let constraints =
+            self.constraints.map(|record| record.restore().map(Arc::new)).transpose()?;
+        Ok(Edit {
+            task: Task { constraints, ..self.task.restore(names)? },
+            command: self.command,
+            parents: each(self.inputs, |edge| {
+                Ok(Link { task: task_id(edge.from, tasks)?, bytes: edge.bytes })
+            })?,
+        })
+    }
+}
+
+impl TaskRecord {
+    /// All but the constraints.
+    fn of(task: &Task) -> Self {
+        Self {
+            id: task.id.clone(),
+            work: task.work,
+            memory: task.memory,
+            nanocores: task.cores.nanos(),
+            constraints: None,
+            work_is_assumed: task.work_is_assumed,
+            named: record_named(&task.named),
+            kind: task.kind.as_deref().map(str::to_owned),
+            input_bytes: task.input_bytes,
+        }
+    }
+
+    fn restore(self, names: &mut Names) -> Result<Task, StoreError> {
+        Ok(Task {
+            cores: restore_cores(self.nanocores)?,
+            work_is_assumed: self.work_is_assumed,
+            named: restore_named(self.named)?,
+            kind: self.kind.map(|kind| names.share(kind)),
+            input_bytes: self.input_bytes,
+            ..Task::new(self.id, self.work, self.memory)
+        })
     }
 }
 
@@ -221,18 +308,4 @@ impl ConstraintsRecord {
         })?;
         Ok(Constraints { selector: self.selector, terms, tolerations })
     }
-}
-
-/// Restores each of the records.
-pub fn each<R, T>(
-    records: Vec<R>,
-    restore: impl FnMut(R) -> Result<T, StoreError>,
-) -> Result<Vec<T>, StoreError> {
-    records.into_iter().map(restore).collect()
-}
-
-/// Checks an index into a workflow of `count` tasks.
-pub fn task_id(index: u32, count: usize) -> Result<TaskId, StoreError> {
-    let id = ((index as usize) < count).then(|| TaskId::from_raw(index));
-    id.ok_or_else(|| damaged(format!("task number {index} is named among {count} tasks")))
 }

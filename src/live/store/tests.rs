@@ -7,10 +7,15 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, StorageBackend};
 
+use super::records::{Batch, Records};
 use super::*;
 use crate::live::tests::{bag, removing, submission, upserting};
-use crate::live::{Live, LiveError, Outcome, Pace, Report, Settings};
-use crate::model::{Model, Node};
+use crate::live::{Addition, Clock, Live, LiveError, Outcome, Pace, Report, Settings};
+use crate::model::{Model, Node, Task};
+
+/// A store that outlives its journal.
+#[derive(Clone, Default)]
+pub struct Memory(Arc<std::sync::Mutex<Records>>);
 
 impl Store for Memory {
     fn read_all(&mut self) -> Result<Records, StoreError> {
@@ -44,7 +49,7 @@ impl Device {
     fn open(&self) -> Live {
         let device = self.clone();
         let disk = Disk::with(move |builder| builder.create_with_backend(device.clone()));
-        Live::with_store(Settings::default(), disk).unwrap()
+        Live::with_store(Settings::default(), disk, Clock::System).unwrap()
     }
 
     fn spend(&self) -> Result<(), BackendError> {
@@ -81,37 +86,40 @@ fn fill(live: &Live) {
 }
 
 fn succeed(live: &Live, task: &str) -> Result<(), LiveError> {
-    live.report("w", &[Report::new(task, Outcome::Succeeded)]).map(drop)
+    live.report("w".into(), &[Report::new(task, Outcome::Succeeded)]).map(drop)
 }
 
 fn refusal(directory: &Path) -> String {
-    Live::open(Settings::default(), directory).err().unwrap().to_string()
+    Live::open(Settings::default(), directory, Clock::System).err().unwrap().to_string()
 }
 
 #[test]
 fn a_directory_serves_one_process_at_a_time_and_keeps_its_state() {
     let root = tempfile::tempdir().unwrap();
     let directory = root.path().join("not/yet");
-    let live = Live::open(Settings::default(), &directory).unwrap();
+    let live = Live::open(Settings::default(), &directory, Clock::System).unwrap();
     fill(&live);
     assert!(refusal(&directory).ends_with("another dagstow is using it"));
     let before = live.snapshot();
     drop(live);
-    assert_eq!(Live::open(Settings::default(), &directory).unwrap().snapshot(), before);
+    assert_eq!(
+        Live::open(Settings::default(), &directory, Clock::System).unwrap().snapshot(),
+        before
+    );
 }
 
 #[test]
 fn a_newer_format_is_refused() {
     let directory = tempfile::tempdir().unwrap();
-    let batch = Batch::from([("format".to_owned(), Some(b"2".to_vec()))]);
+    let batch = Batch::from([("format".to_owned(), Some(b"3".to_vec()))]);
     Disk::open(directory.path()).unwrap().commit(&batch).unwrap();
-    assert!(refusal(directory.path()).contains("it has format version 2"));
+    assert!(refusal(directory.path()).contains("it has format version 3"));
 }
 
 #[test]
 fn a_damaged_file_is_refused_and_never_taken_for_an_empty_one() {
     let directory = tempfile::tempdir().unwrap();
-    fill(&Live::open(Settings::default(), directory.path()).unwrap());
+    fill(&Live::open(Settings::default(), directory.path(), Clock::System).unwrap());
     let path = directory.path().join(disk::FILE);
     let whole = fs::read(&path).unwrap();
     let mut flipped = whole.clone();
@@ -128,7 +136,7 @@ fn a_damaged_file_is_refused_and_never_taken_for_an_empty_one() {
 #[test]
 fn a_missing_record_is_noticed() {
     let mut store = Memory::default();
-    fill(&Live::with_store(Settings::default(), store.clone()).unwrap());
+    fill(&Live::with_store(Settings::default(), store.clone(), Clock::System).unwrap());
     let records = store.read_all().unwrap();
     for key in records.keys().filter(|key| !key.contains("node/") && !key.contains("revision/")) {
         let mut fewer = records.clone();
@@ -141,14 +149,14 @@ fn a_missing_record_is_noticed() {
 fn only_what_changed_is_written_and_nothing_is_left_behind() {
     let mut store = Memory::default();
     let settings = Settings { history: 1, ..Settings::default() };
-    let live = Live::with_store(settings, store.clone()).unwrap();
+    let live = Live::with_store(settings, store.clone(), Clock::System).unwrap();
     fill(&live);
     let before = live.snapshot();
-    let running = live.plan("w").unwrap().placements.remove(0).task;
-    live.report("w", &[Report::new(running, Outcome::Running)]).unwrap();
+    let running = live.snapshot().plan("w", 0.0).unwrap().placements.remove(0).task;
+    live.report("w".into(), &[Report::new(running, Outcome::Running)]).unwrap();
     assert_eq!(layout::difference(&before, &live.snapshot()).len(), 2, "the head and one page");
     live.update_nodes(removing("n0")).unwrap();
-    live.delete("w").unwrap();
+    live.delete("w".into()).unwrap();
     let keys: Vec<_> = store.read_all().unwrap().into_keys().collect();
     assert_eq!(keys, ["format", "network", "node/n1", "serial"]);
 }
@@ -159,7 +167,7 @@ fn an_idle_tick_leaves_the_disk_alone() {
     let live = device.open();
     fill(&live);
     let left = device.operations_left.load(Relaxed);
-    live.tick().and_then(|()| live.work()).unwrap();
+    live.tick().and_then(|()| live.repair()).unwrap();
     assert_eq!(device.operations_left.load(Relaxed), left);
 }
 
@@ -171,7 +179,7 @@ fn a_disk_that_fills_at_any_point_loses_nothing_and_recovers() {
         fill(&live);
         let before = live.snapshot();
         device.operations_left.store(operations, Relaxed);
-        let Err(error) = live.delete("w") else { return assert!(operations > 2) };
+        let Err(error) = live.delete("w".into()) else { return assert!(operations > 2) };
         assert!(matches!(error, LiveError::Store(_)));
         assert!(succeed(&live, "t0").is_err() && live.tick().is_ok() && !live.store_is_healthy());
         assert_eq!((live.snapshot(), live.counters().store_failures), (before, 2));
@@ -182,5 +190,43 @@ fn a_disk_that_fills_at_any_point_loses_nothing_and_recovers() {
         let after = live.snapshot();
         drop(live);
         assert_eq!(device.open().snapshot(), after);
+    }
+}
+
+#[test]
+fn what_was_learnt_and_added_survives_a_restart() {
+    let store = Memory::default();
+    let open = || Live::with_store(Settings::default(), store.clone(), Clock::manual()).unwrap();
+    let live = open();
+    fill(&live);
+    let added = Task { kind: Some("k".into()), input_bytes: Some(5), ..Task::new("added", 1.0, 1) };
+    let addition =
+        Addition { tasks: vec![added], commands: vec!["true".into()], edges: Vec::new() };
+    live.add_tasks("w".into(), addition).unwrap();
+    let report = Report {
+        seconds: Some(7.0),
+        peak_bytes: Some(9),
+        ..Report::new("added", Outcome::Succeeded)
+    };
+    live.report("w".into(), &[report]).unwrap();
+    assert_eq!(live.snapshot().kinds(|_| true)[0].peak_bytes, Some(9));
+    assert_eq!(open().snapshot(), live.snapshot());
+}
+
+#[test]
+fn a_store_of_format_1_is_raised_to_format_2_and_otherwise_left_alone() {
+    let old = fuzz::parse_records(include_str!("format-1.txt"));
+    let mut store = Memory(Arc::new(old.clone().into()));
+    Journal::open(Box::new(store.clone())).unwrap();
+    let mut raised = store.read_all().unwrap();
+    assert_eq!(raised.insert("format".to_owned(), b"1".into()).unwrap(), b"2");
+    assert_eq!(raised, old);
+}
+
+#[test]
+fn damaged_records_open_whole_or_are_refused() {
+    let rng = &mut crate::planner::testing::rng(1);
+    for length in (4..16).cycle().take(3000) {
+        fuzz_store(&(0..length).map(|_| rand::RngExt::random(rng)).collect::<Vec<u8>>());
     }
 }

@@ -20,7 +20,7 @@ fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
 fn planned(submission: Submission, cluster: &Cluster, absent: &str) -> Engine {
     let nodes = cluster.nodes().iter().filter(|node| node.name != absent).cloned();
     let update = NodeUpdate { network: Some(cluster.network().clone()), ..upserting(nodes) };
-    let mut engine = Engine::new(Settings::default(), Snapshot::default());
+    let mut engine = Engine::new(Settings::default(), Snapshot::default(), 0.0);
     engine.update_nodes(update, 0.0).unwrap();
     engine.submit(submission, 0.0).unwrap();
     engine.settle(0.0);
@@ -42,14 +42,15 @@ fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
     let before = planned(submission(), &cluster, "").state().clone();
     let (mut worst, mut repair, mut scratch) = ([0.0_f64; 2], 0.0, 0.0);
     for lost in cluster.nodes().iter().take(6) {
-        let (mut engine, again) = (Engine::new(Settings::default(), before.clone()), submission());
+        let (mut engine, again) =
+            (Engine::new(Settings::default(), before.clone(), 0.0), submission());
         repair += timed(|| engine.update_nodes(removing(&lost.name), 0.0).unwrap()).1;
         repair += timed(|| engine.settle(0.0)).1;
         let (fresh, seconds) = timed(|| planned(again, &cluster, &lost.name));
         scratch += seconds;
         let rows = before.run(name).unwrap().rows.iter();
         let displaced = rows.filter(|(_, row)| row.node.as_deref() == Some(&lost.name)).count();
-        let moved = engine.counters.moves as f64 / displaced.max(1) as f64;
+        let moved = engine.counters().moves as f64 / displaced.max(1) as f64;
         worst = [worst[0].max(moved), worst[1].max(makespan(&engine) / makespan(&fresh))];
     }
     let ([moved, makespan], time) = (worst, repair / scratch);

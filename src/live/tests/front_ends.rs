@@ -1,7 +1,6 @@
 //! Retries, additions, offers, watchers and limits.
 
 use super::*;
-use crate::model::Task;
 
 fn addition(id: &str, edges: &[(&str, &str)]) -> Addition {
     let edges = edges.iter().map(|&(from, to)| (from.to_owned(), to.to_owned(), 1)).collect();

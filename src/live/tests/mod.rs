@@ -1,19 +1,24 @@
 //! Tests of the engine in virtual time, each step watched by an [`Oracle`].
 
+mod faults;
 mod figures;
 mod front_ends;
 mod handle;
+mod late;
 mod oracle;
 mod random;
 mod repair;
 mod sharing;
+mod tenants;
 
 use std::collections::BTreeSet;
 
 use self::oracle::Oracle;
+use super::cache::Counters;
+use super::request::Receipt;
 use super::*;
-use crate::model::{Edge, Model, Network, Node, Storage, Workflow};
-use crate::planner::testing::workflow;
+use crate::model::{Edge, Model, NamedResources, Network, Node, Storage, Task, Workflow};
+use crate::planner::testing::{cores, workflow};
 use crate::planner::{Effort, Options};
 
 const MODELS: [Model; 2] = [Model::Task, Model::Block];
@@ -30,7 +35,7 @@ impl Rig {
     }
 
     fn with(settings: Settings, nodes: impl IntoIterator<Item = Node>) -> Self {
-        let engine = Engine::new(settings, Snapshot::default());
+        let engine = Engine::new(settings, Snapshot::default(), 1000.0);
         let mut rig = Self { engine, oracle: Oracle::default(), now: 1000.0 };
         let (upsert, network) = (nodes.into_iter().collect(), Some(Network::uniform(10.0)));
         rig.update(NodeUpdate { upsert, network, ..NodeUpdate::default() });
@@ -50,7 +55,8 @@ impl Rig {
     fn act<T>(&mut self, command: impl FnOnce(&mut Engine, f64) -> T) -> T {
         let value = self.step(command);
         for _ in 0..100 {
-            let Some(&serial) = self.engine.due().first() else {
+            let repair = self.engine.repairs().first().copied();
+            let Some(serial) = repair.or_else(|| self.engine.next_review(|_| false)) else {
                 self.oracle.check_plans(self.now);
                 return value;
             };
@@ -82,6 +88,13 @@ impl Rig {
         self.act(|engine, now| engine.report(name, &[Report::new(task, outcome)], now)).unwrap()
     }
 
+    /// A new engine on the same state, after the service has been away for some time.
+    fn restart(&mut self, seconds: f64) {
+        self.now += seconds;
+        self.engine = Engine::new(Settings::default(), self.engine.state().clone(), self.now);
+        self.act(|engine, now| engine.tick(now));
+    }
+
     /// Lets time pass in ten ticks.
     fn wait(&mut self, seconds: f64) {
         for _ in 0..10 {
@@ -92,6 +105,14 @@ impl Rig {
 
     fn plan(&self, name: &str) -> PlanView {
         self.engine.state().plan(name, self.now).unwrap()
+    }
+
+    fn is_contended(&self, name: &str) -> bool {
+        self.plan(name).summary.contended
+    }
+
+    fn released(&self, name: &str) -> Vec<String> {
+        self.tasks_in(name, TaskState::Released)
     }
 
     fn phase(&self, name: &str) -> Phase {
@@ -120,7 +141,7 @@ impl Rig {
     }
 
     fn jobs_done(&self) -> u64 {
-        let Counters { full_plans, repairs, plan_failures, .. } = self.engine.counters;
+        let Counters { full_plans, repairs, plan_failures, .. } = self.engine.counters();
         full_plans + repairs + plan_failures
     }
 
@@ -144,6 +165,25 @@ impl Rig {
 /// One core and a speed of 1.
 fn node(name: &str, memory: u64) -> Node {
     Node::new(name, 1.0, memory)
+}
+
+fn with_cores(count: f64, node: Node) -> Node {
+    Node { cores: cores(count), ..node }
+}
+
+fn gpus(count: i128) -> NamedResources {
+    [("nvidia.com/gpu".into(), count * 1000)].into_iter().collect()
+}
+
+/// A workflow that follows releases and passes files, with edges of no size.
+fn pipeline(
+    name: &str,
+    tasks: impl IntoIterator<Item = Task>,
+    edges: &[(&str, &str)],
+) -> Submission {
+    let edges = edges.iter().map(|&(from, to)| (from, to, 0));
+    let workflow = Workflow::new(name, Storage::Disk, tasks.into_iter().collect(), edges).unwrap();
+    submission(name, &workflow, Model::Task, Pace::Released)
 }
 
 pub fn upserting(nodes: impl IntoIterator<Item = Node>) -> NodeUpdate {

@@ -209,14 +209,26 @@ fn a_plan_stays_as_it_is_for_a_client_that_reports_only_successes() {
 #[test]
 fn an_idle_node_takes_over_an_overdue_task_without_any_planning() {
     let mut rig = Rig::new(equal_nodes(2));
-    rig.submit(submission("w", &bag(4, 10), Model::Task, Pace::Released));
+    // One edge with data ties all tasks to their planned nodes.
+    let tasks = [(100.0, 10), (100.0, 10), (100.0, 10), (100.0, 10), (0.0, 1), (0.0, 1)];
+    rig.submit(submission(
+        "w",
+        &workflow(Storage::Memory, &tasks, &[(4, 5, 1)]),
+        Model::Task,
+        Pace::Released,
+    ));
     rig.now += 200.0;
     rig.step(|engine, now| engine.tick(now));
-    for _ in 0..2 {
-        let report = [Report::new(first_on(&rig, "n1"), Outcome::Succeeded)];
+    let is_on_n1 =
+        |task: &Placement| task.state == TaskState::Released && task.node.as_deref() == Some("n1");
+    while rig.plan("w").summary.revision == 1 {
+        let report = [Report::new(
+            rig.plan("w").placements.into_iter().find(is_on_n1).unwrap().task,
+            Outcome::Succeeded,
+        )];
         rig.step(|engine, now| engine.report("w", &report, now)).unwrap();
     }
-    assert_eq!((rig.tasks_in("w", TaskState::Released).len(), rig.jobs_done()), (2, 1));
+    assert_eq!((rig.released("w").len(), rig.jobs_done()), (2, 1));
     assert_eq!(rig.last_revision("w").moves[0].cause, Cause::Rebalanced);
 }
 

@@ -1,7 +1,6 @@
 //! Many workflows on the same nodes, in both models.
 
 use super::*;
-use crate::planner::testing::cores;
 
 fn wide_node(memory: u64) -> Node {
     Node { cores: cores(8.0), ..node("n", memory) }
@@ -33,7 +32,7 @@ fn held_data_never_locks_two_workflows_in() {
         rig.submit(submission("b", &greedy, model, Pace::Released));
         while rig.finish_round() > 0 {}
         assert_eq!([rig.phase("a"), rig.phase("b")], [Phase::Succeeded; 2]);
-        assert_eq!(rig.engine.counters.reruns, 0);
+        assert_eq!(rig.engine.counters().reruns, 0);
     }
 }
 
@@ -50,7 +49,7 @@ fn a_jam_caused_by_a_shrinking_node_is_broken() {
             rig.wait(10.0);
         }
         assert_eq!([rig.phase("a"), rig.phase("b")], [Phase::Succeeded; 2]);
-        assert_eq!(rig.engine.counters.reruns, 1);
+        assert_eq!(rig.engine.counters().reruns, 1);
     }
 }
 
@@ -102,7 +101,7 @@ fn followers_of_plans_get_nodes_of_their_own_where_that_costs_little() {
             rig.submit(submission(name, &chain(Storage::Disk, 3, 20), model, Pace::Plan));
         }
         assert!(rig.nodes_of("a").is_disjoint(&rig.nodes_of("b")), "{model:?}");
-        assert!(!rig.plan("a").contended && !rig.plan("b").contended);
+        assert!(!rig.is_contended("a") && !rig.is_contended("b"));
     }
 }
 
@@ -113,9 +112,9 @@ fn the_younger_of_two_followers_on_one_node_is_warned_until_the_way_is_clear() {
         for (name, memory) in [("a", 60), ("b", 60), ("tiny", 0)] {
             rig.submit(submission(name, &bag(1, memory), model, Pace::Plan));
         }
-        assert_eq!([rig.plan("a").contended, rig.plan("b").contended], [false, true]);
+        assert_eq!([rig.is_contended("a"), rig.is_contended("b")], [false, true]);
         assert!(rig.plan("b").warnings[0].starts_with(r#"node "n" is shared with workflow "a""#));
         rig.report("a", "t0", Outcome::Succeeded);
-        assert_eq!([rig.plan("b").contended, rig.plan("tiny").contended], [false, false]);
+        assert_eq!([rig.is_contended("b"), rig.is_contended("tiny")], [false, false]);
     }
 }

@@ -103,9 +103,32 @@ pub fn index(workflows: impl Iterator<Item = (String, String, String)>) -> Strin
     let rows: String = workflows.map(row).collect();
     let rows =
         if rows.is_empty() { "<tr><td>No workflow has been submitted.</td></tr>" } else { &rows };
+    document(&format!(
+        "<h1>Workflows</h1>\n<table>{rows}</table><p><a href=\"?view=kinds\">What was learnt</a></p>"
+    ))
+}
+
+/// A heading and a table of plain text.
+pub fn table<const N: usize>(
+    heading: &str,
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let line = |tag: &str, cells: [&str; N]| {
+        format!(
+            "<tr>{}</tr>\n",
+            cells.map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).concat()
+        )
+    };
+    let rows: String = rows.map(|row| line("td", row.each_ref().map(String::as_str))).collect();
+    format!("<h1>{}</h1>\n<table>{}{rows}</table>\n", escape(heading), line("th", header))
+}
+
+/// A page around `body`, which is HTML.
+pub fn document(body: &str) -> String {
     format!(
         "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>dagstow</title>\
-         <style>{STYLE}</style><h1>Workflows</h1>\n<table>{rows}</table></html>\n"
+         <style>{STYLE}</style>{body}</html>\n"
     )
 }
 

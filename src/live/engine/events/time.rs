@@ -1,0 +1,221 @@
+//! What happens because time passes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{tasks, workflows};
+use crate::live::cache::{Cache, Review, is_protected};
+use crate::live::request::Pace;
+use crate::live::safety::{banker, followers};
+use crate::live::state::{Run, Serial, TaskState};
+use crate::model::{Node, TaskId};
+
+/// A plan is reviewed once a task is off by this share of the time that was left.
+const DRIFT: f64 = 0.03;
+/// The least time between two reviews of a workflow grows by a second for this many tasks.
+const TASKS_PER_SECOND: f64 = 1000.0;
+/// How often what was learnt long ago is made to fade.
+const FADE_SECONDS: f64 = 3600.0;
+/// The ready tasks of one workflow that are asked whether they want a node.
+const ASKED: usize = 64;
+
+#[derive(Debug, Default)]
+pub struct Expiry {
+    /// The finished workflows by the second of their end, once the state has been looked through.
+    finished: Option<BTreeSet<(i64, Serial)>>,
+    faded_at: Option<f64>,
+}
+
+impl Expiry {
+    pub fn note_finished(&mut self, cache: &Cache) {
+        let entry = |serial: &Serial| {
+            Some((cache.state.runs.get(serial)?.head.finished_at? as i64, *serial))
+        };
+        match &mut self.finished {
+            Some(finished) => finished.extend(cache.touched.iter().filter_map(entry)),
+            unknown => *unknown = Some(cache.state.runs.keys().filter_map(entry).collect()),
+        }
+    }
+
+    fn expire(&mut self, cache: &mut Cache, now: f64) {
+        self.note_finished(cache);
+        let (finished, retention) =
+            (self.finished.get_or_insert_default(), cache.settings.retention_seconds);
+        while let Some(&(second, serial)) =
+            finished.first().filter(|first| now >= first.0 as f64 + 1.0 + retention)
+        {
+            finished.pop_first();
+            // Tasks may have been added to it since.
+            let run = cache
+                .state
+                .runs
+                .get(&serial)
+                .filter(|run| run.head.finished_at.is_some_and(|at| at as i64 == second));
+            if let Some(name) = run.map(|run| run.name().to_owned()) {
+                tracing::info!(workflow = name, "a finished workflow has expired");
+                workflows::delete(cache, &name);
+                cache.counters.expired += 1;
+            }
+        }
+        if now >= *self.faded_at.get_or_insert(now) + FADE_SECONDS {
+            self.faded_at = Some(now);
+            for (tenant, mut known) in cache.state.knowledge.clone() {
+                known.edit().fade(now);
+                match known.kinds().is_empty() {
+                    true => cache.state.knowledge.remove(&tenant),
+                    false => cache.state.knowledge.insert(tenant, known),
+                };
+            }
+        }
+    }
+}
+
+pub fn tick(cache: &mut Cache, expiry: &mut Expiry, now: f64) {
+    expiry.expire(cache, now);
+    let mut demand = Demand::default();
+    for serial in cache.ledger.books.keys().copied().collect::<Vec<_>>() {
+        let run = cache.run(serial);
+        let (is_planned, follows_plan) = (!run.is_placed_late(), run.head.pace == Pace::Plan);
+        if !run.released.is_empty() {
+            end_leases(cache, &mut demand, serial, now);
+        }
+        if follows_plan {
+            look_after_follower(cache, &mut demand, serial, now);
+        }
+        if is_planned {
+            look_after_plan(cache, serial, now);
+        }
+    }
+    banker::break_deadlock(cache);
+}
+
+/// Who waits for which node, worked out when it is first needed.
+#[derive(Default)]
+struct Demand {
+    waiting: Option<Vec<(Serial, TaskId)>>,
+    by_node: BTreeMap<String, Option<Serial>>,
+}
+
+impl Demand {
+    /// A workflow whose front end is there, with a task that is asked for and could use the node.
+    fn for_node(&mut self, cache: &Cache, node: &Node) -> Option<Serial> {
+        let waiting = self.waiting.get_or_insert_with(|| {
+            let queued = cache.ledger.books.iter().filter(|(_, book)| book.ready > 0);
+            let runs = queued.map(|(&serial, book)| (cache.run(serial), book));
+            let present = runs.filter(|(run, _)| run.takes_releases() && !run.head.absent);
+            let tasks = present.flat_map(|(run, book)| {
+                let ready = book
+                    .entries
+                    .iter_enumerated()
+                    .filter(|(task, entry)| entry.is_ready && !run.rows[*task].dormant);
+                ready
+                    .take(if run.is_placed_late() { ASKED } else { usize::MAX })
+                    .map(|(task, _)| (run.serial, task))
+            });
+            tasks.collect()
+        });
+        let wants = |&&(serial, task): &&(Serial, TaskId)| {
+            let (run, row) = (cache.run(serial), &cache.run(serial).rows[task]);
+            match run.is_placed_late() && !row.pinned {
+                true => run.suits(task, node),
+                false => row.node.as_deref() == Some(&node.name),
+            }
+        };
+        *self
+            .by_node
+            .entry(node.name.clone())
+            .or_insert_with(|| waiting.iter().find(wants).map(|key| key.0))
+    }
+}
+
+/// A release that is not used in time lapses, if it keeps others from its node or that no longer
+/// suits it. Its workflow then goes behind all others until its front end is heard from.
+fn end_leases(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f64) {
+    let run = cache.run(serial);
+    let has_lapsed = |&task: &TaskId| {
+        let (row, state) = (&run.rows[task], &cache.state);
+        let since = row.leased_at.unwrap_or(now).max(cache.listening_since);
+        let node = || {
+            row.node.as_ref().and_then(|node| state.node(node)).filter(|node| run.suits(task, node))
+        };
+        now >= since + cache.settings.lease_seconds
+            && node().is_none_or(|node| demand.for_node(cache, node).is_some())
+    };
+    for task in run.released.iter().copied().filter(has_lapsed).collect::<Vec<_>>() {
+        let run = cache.run_mut(serial);
+        tracing::warn!(
+            workflow = run.name(),
+            task = run.task(task).id,
+            "a release was not used, and lapses"
+        );
+        // Under requests, only the task goes back: each of the others has a pod that waits.
+        run.head.absent |= run.head.pace == Pace::Released;
+        cache.counters.lapses += 1;
+        tasks::withdraw_release(cache, serial, task, now);
+    }
+}
+
+/// A follower that was told its plan is safe, and never began, loses its claims like a lease.
+fn look_after_follower(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f64) {
+    let since = cache.progress(serial).protected_at.max(cache.listening_since);
+    let run = cache.run(serial);
+    if run.head.contention.is_some() {
+        return followers::judge(cache, serial, now);
+    }
+    // Where every workflow is expected to ask for its tasks, one that has not begun holds nothing.
+    let patience = || match cache.settings.only_on_request {
+        true => 0.0,
+        false => cache.settings.lease_seconds + 2.0 * first_finish(cache, run),
+    };
+    if run.head.begun || !is_protected(run) || now < since + patience() {
+        return;
+    }
+    let wanted = cache.ledger.lanes(serial).find_map(|(node, _)| {
+        let other = demand.for_node(cache, cache.state.node(node)?)?;
+        Some(followers::contention(cache, serial, node, other))
+    });
+    if wanted.is_some() {
+        cache.run_mut(serial).head.absent = true;
+        followers::declare(cache, serial, wanted, now);
+    }
+}
+
+/// By when a follower that reports only successes should have been heard from.
+fn first_finish(cache: &Cache, run: &Run) -> f64 {
+    let firsts = cache.ledger.lanes(run.serial).filter_map(|(_, lane)| lane.tasks.first());
+    firsts.map(|&task| run.rows[task].finish).reduce(f64::min).unwrap_or(0.0)
+}
+
+fn look_after_plan(cache: &mut Cache, serial: Serial, now: f64) {
+    let progress = *cache.progress(serial);
+    let (run, mut drift, mut queued) = (cache.run(serial), progress.drift, Vec::new());
+    let (head, elapsed) = (&run.head, now - run.head.origin);
+    for (node, lane) in cache.ledger.lanes(serial) {
+        let in_flight = cache.in_flight_on(serial, node).take(lane.in_flight);
+        let running = in_flight.filter(|&task| run.state(task) == TaskState::Running);
+        drift = running.map(|task| elapsed - run.rows[task].finish).fold(drift, f64::max);
+        if let Some(&slot) = lane.ready.first().filter(|_| run.takes_releases()) {
+            drift = drift.max(elapsed - run.rows[lane.tasks[slot as usize]].start);
+            queued.push(node.clone());
+        }
+    }
+    let pending = run.count(TaskState::Pending);
+    let pause = cache.settings.coalesce_seconds + pending as f64 / TASKS_PER_SECOND;
+    let may_plan =
+        pending > 0 && now >= progress.planned_at + pause && !cache.repairs.contains(&serial);
+    // A client that never reports starts may be running any task, so its plan must stay.
+    let sees_starts = head.pace != Pace::Plan || run.count(TaskState::Running) > 0;
+    let time_left = head.origin + head.makespan - progress.planned_at.max(head.origin);
+    let (is_waiting, is_off_plan) =
+        (head.waiting.is_some(), sees_starts && drift > DRIFT * time_left);
+    let has_stale_waits = head.deviated && head.pace == Pace::Plan;
+    cache.ledger.dirty.extend(queued);
+    if may_plan && is_waiting && progress.may_resume {
+        cache.request_repair(serial, "tasks have ended".to_owned());
+    } else if may_plan && !is_waiting && has_stale_waits {
+        cache.request_repair(serial, "tasks ran out of turn".to_owned());
+    }
+    if may_plan && !is_waiting && is_off_plan {
+        let reason = "tasks ran earlier or later than planned".into();
+        cache.request_review(serial, &Review { reason, new_nodes: None });
+    }
+}
