@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::kubernetes::Kubernetes;
 use crate::api::transport::{Address, ConnectionLimits, TlsFiles};
 use crate::api::{self, Limits};
 use crate::cli::inputs::{NodeDefaults, TaskDefaults};
@@ -99,20 +100,6 @@ struct Scheduling {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Kubernetes")]
-struct Kubernetes {
-    /// Watch the cluster's nodes and pods, as the pod's service account or by KUBECONFIG
-    #[arg(long)]
-    kubernetes: bool,
-    /// Only score nodes, and never hold a pod back
-    #[arg(long)]
-    advisory: bool,
-    /// Take on Argo Workflows with the label dagstow/schedule=true
-    #[arg(long, requires = "kubernetes")]
-    argo: bool,
-}
-
-#[derive(clap::Args)]
 #[command(next_help_heading = "Limits")]
 struct LimitArgs {
     /// For one request
@@ -187,8 +174,7 @@ impl Args {
     }
 
     pub fn kubernetes(&self) -> kubernetes::Settings {
-        let Kubernetes { kubernetes, advisory, argo } = self.kubernetes;
-        kubernetes::Settings { watch: kubernetes, advisory, argo, import: self.import() }
+        self.kubernetes.settings(self.import())
     }
 }
 

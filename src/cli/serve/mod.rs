@@ -1,6 +1,7 @@
 //! Wires the live scheduler, the ports and the cluster together, and takes them down in order.
 
 mod args;
+mod kubernetes;
 mod open_files;
 
 pub use args::Args;
@@ -17,7 +18,6 @@ use tokio_util::task::TaskTracker;
 use super::Failure;
 use crate::api::transport::{self, Address, Listener, Tls};
 use crate::api::{self, Gatekeeper, Service, Tokens};
-use crate::kubernetes;
 use crate::live::{Live, NodeUpdate};
 use crate::model::Network;
 
@@ -50,8 +50,12 @@ impl Args {
         let (shutdown, (publisher, snapshots)) =
             (CancellationToken::new(), watch::channel(live.snapshot()));
         live.listen(move |snapshot| drop(publisher.send_replace(snapshot.clone())));
-        let adapter =
-            kubernetes::start(live.clone(), snapshots.clone(), self.kubernetes(), shutdown.clone());
+        let adapter = crate::kubernetes::start(
+            live.clone(),
+            snapshots.clone(),
+            self.kubernetes(),
+            shutdown.clone(),
+        );
         let adapter = adapter.await.map_err(Failure::runtime)?;
         let service =
             Service::new(live.clone(), snapshots, self.import(), self.limits(), shutdown.clone());
