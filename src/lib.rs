@@ -34,6 +34,8 @@ mod slurm;
 
 #[cfg(fuzzing)]
 pub use formats::fuzz;
+#[cfg(fuzzing)]
+pub use live::fuzz_store;
 
 use api::{ApiError, planning};
 use formats::Import;
