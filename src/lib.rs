@@ -27,6 +27,7 @@ mod learn;
 mod live;
 mod model;
 mod planner;
+mod postgres;
 pub mod proto;
 mod shared;
 mod simulate;

@@ -16,7 +16,7 @@ use super::metrics::Calls;
 use super::refusal::Refusal;
 use super::tokens::Tokens;
 use super::transport::Peer;
-use super::{paths, revocation};
+use super::{cutoff, paths};
 
 /// Admits or refuses requests, by their token and by where they come from.
 pub struct Gatekeeper {
@@ -89,7 +89,11 @@ pub async fn admit(
             match gatekeeper.tokens.as_ref().zip(token) {
                 Some((tokens, token)) => {
                     let revoked = || tokens.revoked(token.clone(), access.clone());
-                    revocation::run_until(revoked, request, next).await
+                    let status = Status::unauthenticated(
+                        "the token was revoked, or its rights have changed",
+                    );
+                    let request = cutoff::request(request, revoked(), status.clone());
+                    cutoff::replies(next.run(request).await, revoked(), status)
                 }
                 None => next.run(request).await,
             }

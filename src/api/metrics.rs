@@ -1,20 +1,22 @@
 //! Prometheus metrics. Every label comes from a fixed list, never from a request.
 
-use std::fmt;
 use std::time::Duration;
 
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
-use tonic::Code;
+use tonic::{Code, Status};
 
+use super::refusal::Refusal;
 use super::views;
 use crate::live::{Live, TaskState};
 use crate::proto::enum_word;
 
-const METHODS: [&str; 22] = [
+const METHODS: [&str; 23] = [
     "Plan",
     "UpdateNodes",
     "StreamNodes",
@@ -29,6 +31,7 @@ const METHODS: [&str; 22] = [
     "ListKinds",
     "ListWorkflows",
     "DeleteWorkflow",
+    "ExportState",
     "Check",
     "filter",
     "prioritize",
@@ -66,12 +69,23 @@ impl Calls {
     }
 }
 
-/// Everything in the OpenMetrics text format.
-pub fn render(calls: &Calls, live: &Live) -> Result<String, fmt::Error> {
+/// Everything in the OpenMetrics text format. Only the leader among replicas has `live`.
+pub fn page(calls: &Calls, live: Option<&Live>) -> Response {
     let mut registry = Registry::with_prefix("dagstow");
     registry.register("requests", "Calls by method and outcome", calls.total.clone());
     registry.register("request_seconds", "Time until a call was answered", calls.seconds.clone());
+    let leads = ConstGauge::new(i64::from(live.is_some()));
+    registry.register("leader", "Whether this process schedules, or only relays calls", leads);
+    live.into_iter().for_each(|live| describe(live, &mut registry));
+    let mut text = String::new();
+    let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
+    match prometheus_client::encoding::text::encode(&mut text, &registry) {
+        Ok(()) => (kind, text).into_response(),
+        Err(_) => Refusal(Status::internal("the metrics could not be written")).into_response(),
+    }
+}
 
+fn describe(live: &Live, registry: &mut Registry) {
     let (workflows, tasks) = <(Family<Labels<1>, Gauge>, Family<Labels<1>, Gauge>)>::default();
     for summary in live.snapshot().runs_after("").map(|run| run.summary()) {
         workflows
@@ -137,6 +151,4 @@ pub fn render(calls: &Calls, live: &Live) -> Result<String, fmt::Error> {
     for (name, help, value) in counters {
         registry.register(name, help, ConstCounter::new(value));
     }
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &registry).map(|()| text)
 }

@@ -6,6 +6,7 @@
 mod access;
 mod blocking;
 mod current;
+mod cutoff;
 mod error;
 mod gatekeeper;
 mod grpc;
@@ -17,7 +18,7 @@ pub mod planning;
 mod quota;
 mod reader;
 mod refusal;
-mod revocation;
+pub mod replica;
 mod service;
 mod tokens;
 pub mod transport;

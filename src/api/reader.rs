@@ -6,6 +6,7 @@ use super::access::Access;
 use super::current::Current;
 use super::error::ApiError;
 use super::views;
+use crate::live::store::Backup;
 use crate::live::{Live, LiveError, Run, Snapshot, Summary, Target};
 use crate::proto;
 use crate::shared::Shared;
@@ -109,6 +110,15 @@ impl Reader {
             instance_types,
             nodes,
         }
+    }
+
+    /// The backup file, in parts that every client's limit on messages allows.
+    pub fn backup(&self) -> std::io::Result<Vec<proto::ExportStateResponse>> {
+        let file = Backup::of(&self.snapshot).to_bytes()?;
+        Ok(file
+            .chunks(1 << 20)
+            .map(|part| proto::ExportStateResponse { part: part.to_vec() })
+            .collect())
     }
 
     pub fn nodes(&self) -> proto::ListNodesResponse {

@@ -174,6 +174,7 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl SchedulerService for Service {
     type StreamNodesStream = BoxStream<'static, Result<StreamNodesResponse, Status>>;
+    type ExportStateStream = BoxStream<'static, Result<ExportStateResponse, Status>>;
     type WatchPlanStream = BoxStream<'static, Result<WatchPlanResponse, Status>>;
 
     async fn plan(&self, request: Request<PlanRequest>) -> Reply<PlanResponse> {
@@ -374,5 +375,17 @@ impl SchedulerService for Service {
             Ok(DeleteWorkflowResponse { existed })
         })
         .await
+    }
+
+    async fn export_state(
+        &self,
+        request: Request<ExportStateRequest>,
+    ) -> Reply<Self::ExportStateStream> {
+        let access = Access::of(&request);
+        if access != Access::WRITE {
+            return Err(Status::permission_denied("a backup takes a token that may do everything"));
+        }
+        let parts = self.read(access, |reader| Ok(reader.backup())).await??;
+        Ok(Response::new(futures_util::stream::iter(parts).map(Ok).boxed()))
     }
 }

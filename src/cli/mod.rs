@@ -13,6 +13,7 @@ mod serve;
 mod settings;
 mod simulate;
 mod slurm;
+mod store;
 
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::path::PathBuf;
@@ -51,6 +52,9 @@ enum Command {
     Serve(Box<serve::Args>),
     #[command(flatten)]
     Remote(remote::Command),
+    /// Back up and restore the service's state
+    #[command(subcommand)]
+    Store(store::Command),
     /// Drive a Slurm cluster
     #[command(subcommand)]
     Slurm(slurm::Command),
@@ -76,6 +80,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Generate(command) => command.run(),
         Command::Serve(args) => args.run(),
         Command::Remote(command) => block_on(command.run()),
+        Command::Store(command) => command.run(),
         Command::Slurm(command) => block_on(command.run()),
         Command::Completions { shell } => {
             // The generator would panic on a closed pipe.

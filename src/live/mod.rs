@@ -29,7 +29,7 @@ mod request;
 mod safety;
 mod settings;
 mod state;
-mod store;
+pub mod store;
 #[cfg(test)]
 mod tests;
 mod view;

@@ -51,6 +51,7 @@ pub async fn call(
         "ListKinds" => json(service.list_kinds(call.request().await?).await?),
         "ListWorkflows" => json(service.list_workflows(call.request().await?).await?),
         "DeleteWorkflow" => json(service.delete_workflow(call.request().await?).await?),
+        "ExportState" => lines(service.export_state(call.request().await?).await?.into_inner()),
         _ => return Err(Status::not_found(format!("there is no method {method:?}")).into()),
     })
 }

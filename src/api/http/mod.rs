@@ -7,9 +7,8 @@ mod pages;
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, State};
-use axum::http::header::CONTENT_TYPE;
 use axum::middleware::from_fn_with_state;
-use axum::response::{IntoResponse, Redirect, Response};
+use axum::response::{Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
 use tonic::Status;
@@ -65,8 +64,5 @@ async fn scrape(
     State(service): State<Service>,
     Extension(gatekeeper): Extension<Arc<Gatekeeper>>,
 ) -> Result<Response, Refusal> {
-    let text = blocking(move || Ok(metrics::render(&gatekeeper.calls, &service.live))).await?;
-    let text = text.map_err(|_| Status::internal("the metrics could not be written"))?;
-    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
-        .into_response())
+    Ok(blocking(move || Ok(metrics::page(&gatekeeper.calls, Some(&service.live)))).await?)
 }

@@ -2,14 +2,17 @@
 
 mod calls;
 mod connections;
+mod handshake;
 mod listener;
+mod pass;
 mod tls;
 
 pub use connections::{ConnectionLimits, SPARE_CONNECTIONS};
+pub use handshake::Doors;
 pub use listener::{Address, Listener};
+pub use pass::{FromReplica, Pass, ReplicaDoor};
 pub use tls::{Tls, TlsFiles};
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,9 +22,8 @@ use axum::{Extension, Router};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
-use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -30,11 +32,10 @@ use tower::Layer;
 
 use super::refusal::Refusal;
 use connections::{Connection, Connections};
+use handshake::Greeted;
 use listener::Socket;
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
-/// The first byte that a TLS client sends.
-const TLS_HANDSHAKE_RECORD: u8 = 22;
 /// Finds watchers that vanished without closing their connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// An idle connection is asked to close, and is cut after this many idle times. Until then a slow
@@ -44,7 +45,7 @@ const IDLE_TIMES_UNTIL_CUT: u32 = 5;
 type Outcome = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 /// What is known of the other end of a connection.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Peer {
     pub is_local: bool,
     pub has_certificate: bool,
@@ -54,7 +55,7 @@ pub struct Peer {
 #[derive(Clone)]
 struct Port {
     router: Router,
-    tls: Option<Arc<Tls>>,
+    doors: Doors,
     shutdown: CancellationToken,
 }
 
@@ -62,11 +63,11 @@ struct Port {
 pub async fn serve(
     listener: Listener,
     router: Router,
-    tls: Option<Arc<Tls>>,
+    doors: Doors,
     limits: ConnectionLimits,
     shutdown: CancellationToken,
 ) {
-    let port = Port { router: router.layer(from_fn(calls::follow)), tls, shutdown };
+    let port = Port { router: router.layer(from_fn(calls::follow)), doors, shutdown };
     let (tasks, connections) = (TaskTracker::new(), Connections::new(limits));
     while let Some(accepted) = port.shutdown.run_until_cancelled(listener.accept()).await {
         let (socket, is_local) = match accepted {
@@ -94,37 +95,20 @@ pub async fn serve(
 impl Port {
     async fn greet(self, socket: Socket, is_local: bool, connection: &Arc<Connection>) -> Outcome {
         let mut peer = Peer { is_local, has_certificate: false };
-        let (socket, router) = match &self.tls {
-            None => (Either::Left(Either::Left(socket)), self.router),
-            Some(tls) => match timeout(HANDSHAKE, handshake(socket, tls)).await?? {
-                Either::Left(plain) => (Either::Left(Either::Right(plain)), demand_tls()),
-                Either::Right(secured) => {
-                    peer.has_certificate = secured.get_ref().1.peer_certificates().is_some();
-                    (Either::Right(secured), self.router)
-                }
-            },
+        let (socket, router) = match timeout(HANDSHAKE, self.doors.handshake(socket)).await?? {
+            Greeted::Plain(plain) if self.doors.tls.is_some() => {
+                (Either::Left(plain), demand_tls())
+            }
+            Greeted::Plain(plain) => (Either::Left(plain), self.router),
+            Greeted::Secured(secured) => {
+                peer.has_certificate = secured.get_ref().1.peer_certificates().is_some();
+                (Either::Right(secured), self.router)
+            }
+            Greeted::Replica(secured) => {
+                (Either::Right(secured), self.router.layer(Extension(FromReplica)))
+            }
         };
         converse(socket, router, peer, connection, &self.shutdown).await
-    }
-}
-
-/// Gives the socket back as it is if the client does not speak TLS.
-async fn handshake(
-    socket: Socket,
-    tls: &Tls,
-) -> io::Result<Either<BufReader<Socket>, TlsStream<BufReader<Socket>>>> {
-    let mut socket = BufReader::with_capacity(1, socket);
-    if socket.fill_buf().await? != [TLS_HANDSHAKE_RECORD] {
-        return Ok(Either::Left(socket));
-    }
-    match tls.acceptor().accept(socket).into_fallible().await {
-        Ok(secured) => Ok(Either::Right(secured)),
-        Err((error, mut socket)) => {
-            // Closing with unread bytes resets the connection, and the client would miss the alert.
-            let _ = socket.shutdown().await;
-            let _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
-            Err(error)
-        }
     }
 }
 

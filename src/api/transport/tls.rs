@@ -1,13 +1,14 @@
+use std::error::Error;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
+use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
 
 pub struct TlsFiles {
     pub certificate: PathBuf,
@@ -40,38 +41,47 @@ impl Tls {
         Ok(())
     }
 
-    pub(super) fn acceptor(&self) -> TlsAcceptor {
-        self.config.read().unwrap_or_else(PoisonError::into_inner).clone().into()
+    pub(super) fn config(&self) -> Arc<ServerConfig> {
+        self.config.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
 impl TlsFiles {
     fn config(&self) -> Result<Arc<ServerConfig>, TlsError> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(ring::default_provider());
         let verifier = match &self.client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
-            Some(path) => {
-                let mut roots = RootCertStore::empty();
-                certificates(path)?
-                    .into_iter()
-                    .try_for_each(|one| roots.add(one))
-                    .map_err(blame(path))?;
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
-                    .build()
-                    .map_err(blame(path))?
-            }
+            Some(path) => client_verifier(certificates(path)?).map_err(blame(path))?,
         };
         let key = PrivateKeyDer::from_pem_file(&self.key).map_err(blame(&self.key))?;
-        let mut config = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(blame(&self.certificate))?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(certificates(&self.certificate)?, key)
-            .map_err(blame(&self.certificate))?;
-        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Arc::new(config))
+        server_config(certificates(&self.certificate)?, key, verifier)
+            .map_err(blame(&self.certificate))
     }
+}
+
+pub(super) fn client_verifier(
+    authorities: Vec<CertificateDer>,
+) -> Result<Arc<dyn ClientCertVerifier>, Box<dyn Error + Send + Sync>> {
+    let mut roots = RootCertStore::empty();
+    authorities.into_iter().try_for_each(|one| roots.add(one))?;
+    Ok(WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build()?)
+}
+
+pub(super) fn server_config(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> Result<Arc<ServerConfig>, rustls::Error> {
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain, key)?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Arc::new(config))
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {

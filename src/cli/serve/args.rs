@@ -5,6 +5,7 @@ use super::kubernetes::Kubernetes;
 use crate::api::transport::{Address, ConnectionLimits, TlsFiles};
 use crate::api::{self, Limits};
 use crate::cli::inputs::{NodeDefaults, TaskDefaults};
+use crate::cli::store::StoreArgs;
 use crate::formats::{Import, units};
 use crate::{kubernetes, live};
 
@@ -16,9 +17,9 @@ pub struct Args {
     /// Where to serve JSON, the extender, pages, probes and metrics [default: nowhere]
     #[arg(long, value_name = "ADDRESS")]
     pub http_addr: Option<Address>,
-    /// Where to keep the state [default: in memory, and lost at exit]
-    #[arg(long, value_name = "DIR")]
-    pub state_dir: Option<PathBuf>,
+    /// Where other replicas reach this one's gRPC port [default: --grpc-addr]
+    #[arg(long, value_name = "HOST:PORT", requires = "store", value_parser = host_and_port)]
+    pub advertise_addr: Option<String>,
     /// How long calls under way may take after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = seconds)]
     pub drain_timeout: f64,
@@ -29,6 +30,8 @@ pub struct Args {
     task_defaults: TaskDefaults,
     #[command(flatten)]
     node_defaults: NodeDefaults,
+    #[command(flatten)]
+    pub state: StoreArgs,
     #[command(flatten)]
     pub security: Security,
     #[command(flatten)]
@@ -190,6 +193,18 @@ fn seconds(text: &str) -> Result<f64, String> {
 fn positive_seconds(text: &str) -> Result<f64, String> {
     let seconds = seconds(text)?;
     if seconds > 0.0 { Ok(seconds) } else { Err("it must be more than 0".to_owned()) }
+}
+
+/// An IPv6 address may come without brackets, as it does when made from a pod's IP.
+fn host_and_port(text: &str) -> Result<String, &'static str> {
+    let address = match text.rsplit_once(':') {
+        Some((host, port)) if host.parse::<std::net::Ipv6Addr>().is_ok() => {
+            format!("[{host}]:{port}")
+        }
+        _ => text.to_owned(),
+    };
+    let parsed = address.parse::<axum::http::uri::Authority>().ok();
+    parsed.and_then(|parsed| parsed.port_u16()).map(|_| address).ok_or("it must be HOST:PORT")
 }
 
 fn tenant_weight(text: &str) -> Result<(String, f64), &'static str> {

@@ -1,6 +1,8 @@
 //! Wires the live scheduler, the ports and the cluster together, and takes them down in order.
 
 mod args;
+mod chores;
+mod election;
 mod kubernetes;
 mod open_files;
 
@@ -16,10 +18,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Failure;
-use crate::api::transport::{self, Address, Listener, Tls};
+use crate::api::replica::{Role, Routes};
+use crate::api::transport::{self, Address, Doors, Listener, ReplicaDoor, Tls};
 use crate::api::{self, Gatekeeper, Service, Tokens};
 use crate::live::{Live, NodeUpdate};
 use crate::model::Network;
+use chores::repeat;
+use election::Replica;
 
 impl Args {
     pub fn run(self) -> Result<(), Failure> {
@@ -40,15 +45,64 @@ impl Args {
             self.security.tls_files().map(Tls::load).transpose().map_err(usage)?.map(Arc::new);
         let tokens =
             self.security.token_file.clone().map(Tokens::load).transpose().map_err(usage)?;
-        let (gatekeeper, live) = (
-            Arc::new(Gatekeeper::new(tokens, self.security.open_extender)),
-            Arc::new(self.open()?),
-        );
+        let gatekeeper = Arc::new(Gatekeeper::new(tokens, self.security.open_extender));
+        let database = self.state.database()?;
+        let live = database.is_none().then(|| self.open().map(Arc::new)).transpose()?;
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::runtime)?;
 
-        let (shutdown, (publisher, snapshots)) =
-            (CancellationToken::new(), watch::channel(live.snapshot()));
+        let (shutdown, (role, roles)) = (CancellationToken::new(), watch::channel(Role::Waiting));
+        let routes = match &live {
+            Some(live) => self.start(live.clone(), &gatekeeper, &shutdown).await?,
+            None => Routes::of_replica(roles, &gatekeeper, &shutdown),
+        };
+        let door = Arc::new(ReplicaDoor::default());
+        let doors = Doors { tls: tls.clone(), replicas: live.is_none().then(|| door.clone()) };
+        let (ports, grpc_address) = self.open_ports(routes, doors, &shutdown).await?;
+        let reloaded = gatekeeper.clone();
+        repeat("reloading", Duration::from_secs(1), &shutdown, move || {
+            reloaded.tokens.as_ref().map_or(Ok(()), Tokens::reload)
+        });
+        repeat("reloading", Duration::from_secs(10), &shutdown, move || {
+            tls.as_deref().map_or(Ok(()), Tls::reload)
+        });
+
+        let election = async {
+            let Some(database) = database else { return Ok(()) };
+            let (address, shutdown) = (self.advertised(grpc_address)?, shutdown.clone());
+            Replica { args: &self, database, address, door, gatekeeper, role, shutdown }.run().await
+        };
+        let drained = async {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            tracing::info!("draining");
+            shutdown.cancel();
+            ports.close();
+            tokio::select! {
+                () = ports.wait() => {}
+                () = tokio::time::sleep(Duration::from_secs_f64(self.drain_timeout)) => tracing::warn!("calls were cut off"),
+                _ = interrupt.recv() => {}
+            }
+            Ok(())
+        };
+        let outcome = tokio::try_join!(election, drained);
+        shutdown.cancel();
+        live.iter().for_each(|live| live.close());
+        outcome.map(drop)
+    }
+
+    /// Sets a scheduler to work until `shutdown`: for the life of the process, or for one term.
+    async fn start(
+        &self,
+        live: Arc<Live>,
+        gatekeeper: &Arc<Gatekeeper>,
+        shutdown: &CancellationToken,
+    ) -> Result<Routes, Failure> {
+        if let Some(bandwidth) = self.bandwidth() {
+            let network = Some(Network { bandwidth, ..live.snapshot().network().clone() });
+            live.update_nodes_lazily(NodeUpdate { network, ..NodeUpdate::default() })
+                .map_err(Failure::runtime)?;
+        }
+        let (publisher, snapshots) = watch::channel(live.snapshot());
         live.listen(move |snapshot| drop(publisher.send_replace(snapshot.clone())));
         let adapter = crate::kubernetes::start(
             live.clone(),
@@ -66,45 +120,43 @@ impl Args {
         let http = api::http_router(service, gatekeeper.clone(), adapter.routes, move || {
             adapter.synced.get().is_some()
         });
-        let limits = open_files::fit(self.connection_limits(), 1 + self.http_addr.iter().count());
-        let ports = TaskTracker::new();
-        for (protocol, address, router) in
-            [("gRPC", Some(&self.grpc_addr), grpc), ("HTTP", self.http_addr.as_ref(), http)]
-        {
-            if let Some(address) = address {
-                ports.spawn(transport::serve(
-                    listen(protocol, address).await?,
-                    router,
-                    tls.clone(),
-                    limits,
-                    shutdown.clone(),
-                ));
-            }
-        }
         let (clock, repairer, reviewer) = (live.clone(), live.clone(), live.clone());
         if !live.clock().is_manual() {
-            repeat("keeping time", Duration::from_secs(1), &shutdown, move || clock.tick());
-            repeat("repairing", Duration::from_millis(100), &shutdown, move || repairer.repair());
-            repeat("reviewing", Duration::from_millis(100), &shutdown, move || reviewer.review());
+            repeat("keeping time", Duration::from_secs(1), shutdown, move || clock.tick());
+            repeat("repairing", Duration::from_millis(100), shutdown, move || repairer.repair());
+            repeat("reviewing", Duration::from_millis(100), shutdown, move || reviewer.review());
         }
-        repeat("reloading", Duration::from_secs(1), &shutdown, move || {
-            gatekeeper.tokens.as_ref().map_or(Ok(()), Tokens::reload)
-        });
-        repeat("reloading", Duration::from_secs(10), &shutdown, move || {
-            tls.as_deref().map_or(Ok(()), Tls::reload)
-        });
+        Ok(Routes { grpc, http })
+    }
 
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        tracing::info!("draining");
-        shutdown.cancel();
-        ports.close();
-        tokio::select! {
-            () = ports.wait() => {}
-            () = tokio::time::sleep(Duration::from_secs_f64(self.drain_timeout)) => tracing::warn!("calls were cut off"),
-            _ = interrupt.recv() => {}
+    /// Also returns the address that the gRPC port got.
+    async fn open_ports(
+        &self,
+        routes: Routes,
+        doors: Doors,
+        shutdown: &CancellationToken,
+    ) -> Result<(TaskTracker, Address), Failure> {
+        let limits = open_files::fit(self.connection_limits(), 1 + self.http_addr.iter().count());
+        let (ports, (grpc, address)) = (TaskTracker::new(), listen("gRPC", &self.grpc_addr).await?);
+        let serve = |listener, router, doors| {
+            ports.spawn(transport::serve(listener, router, doors, limits, shutdown.clone()));
+        };
+        serve(grpc, routes.grpc, doors.clone());
+        if let Some(address) = &self.http_addr {
+            serve(listen("HTTP", address).await?.0, routes.http, Doors { replicas: None, ..doors });
         }
-        live.close();
-        Ok(())
+        Ok((ports, address))
+    }
+
+    fn advertised(&self, grpc_address: Address) -> Result<String, Failure> {
+        match (&self.advertise_addr, grpc_address) {
+            (_, Address::Unix(_)) => Err(usage("with --store, --grpc-addr must be HOST:PORT")),
+            (Some(address), _) => Ok(address.clone()),
+            (None, Address::Tcp(address)) if address.ip().is_unspecified() => Err(usage(format!(
+                "other replicas cannot connect to {address}; give --advertise-addr"
+            ))),
+            (None, address) => Ok(address.to_string()),
+        }
     }
 
     fn check_exposure(&self) -> Result<(), Failure> {
@@ -127,21 +179,15 @@ impl Args {
     }
 
     fn open(&self) -> Result<Live, Failure> {
-        let live = match &self.state_dir {
+        match &self.state.state_dir {
             Some(directory) => {
-                Live::open(self.live(), directory, self.clock()).map_err(Failure::runtime)?
+                Live::open(self.live(), directory, self.clock()).map_err(Failure::runtime)
             }
             None => {
                 tracing::warn!("there is no --state-dir, so workflows and nodes are lost at exit");
-                Live::in_memory(self.live(), self.clock())
+                Ok(Live::in_memory(self.live(), self.clock()))
             }
-        };
-        if let Some(bandwidth) = self.bandwidth() {
-            let network = Some(Network { bandwidth, ..live.snapshot().network().clone() });
-            live.update_nodes_lazily(NodeUpdate { network, ..NodeUpdate::default() })
-                .map_err(Failure::runtime)?;
         }
-        Ok(live)
     }
 }
 
@@ -156,36 +202,11 @@ fn usage(error: impl Display) -> Failure {
     Failure::Usage(error.to_string())
 }
 
-async fn listen(protocol: &str, address: &Address) -> Result<Listener, Failure> {
+async fn listen(protocol: &str, address: &Address) -> Result<(Listener, Address), Failure> {
     let failure =
         |error| Failure::Runtime(format!("cannot serve {protocol} on {address}: {error}"));
     let listener = Listener::bind(address).await.map_err(failure)?;
-    tracing::info!(address = %listener.address().map_err(failure)?, "serving {protocol}");
-    Ok(listener)
-}
-
-/// Does `chore` on a thread of its own until shutdown. A lasting error is logged once.
-fn repeat<E: Display>(
-    what: &'static str,
-    pause: Duration,
-    shutdown: &CancellationToken,
-    chore: impl Fn() -> Result<(), E> + Send + 'static,
-) {
-    let shutdown = shutdown.clone();
-    std::thread::spawn(move || {
-        let mut last = None;
-        while !shutdown.is_cancelled() {
-            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(&chore));
-            let error = outcome.map_or(Some("a crash".to_owned()), |done| {
-                done.err().map(|error| error.to_string())
-            });
-            if let Some(error) =
-                error.as_ref().filter(|_| error != last && !shutdown.is_cancelled())
-            {
-                tracing::error!(error, "{what} failed");
-            }
-            last = error;
-            std::thread::sleep(pause);
-        }
-    });
+    let address = listener.address().map_err(failure)?;
+    tracing::info!(%address, "serving {protocol}");
+    Ok((listener, address))
 }

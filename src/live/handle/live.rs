@@ -83,7 +83,7 @@ impl Live {
         )
     }
 
-    pub(in crate::live) fn with_store(
+    pub fn with_store(
         settings: Settings,
         store: impl Store + 'static,
         clock: Clock,

@@ -39,6 +39,10 @@ pub struct Disk {
 }
 
 impl Disk {
+    pub fn exists(directory: &Path) -> bool {
+        directory.join(FILE).exists()
+    }
+
     /// Creates the directory and the database, if they are missing.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         fs::create_dir_all(directory)?;

@@ -17,8 +17,7 @@ impl Journal {
     /// Reads the store, and brings it to the current format.
     pub fn open(mut store: Box<dyn Store>) -> Result<(Self, Snapshot), StoreError> {
         let records = store.read_all()?;
-        let snapshot =
-            if records.is_empty() { Snapshot::default() } else { layout::restore(&records)? };
+        let snapshot = layout::restore_or_start(&records)?;
         let upgrade = layout::upgrade(&records);
         if !upgrade.is_empty() {
             store.commit(&upgrade)?;

@@ -34,6 +34,11 @@ pub fn upgrade(records: &Records) -> Batch {
     batch
 }
 
+/// A store without any record is a new one.
+pub fn restore_or_start(records: &Records) -> Result<Snapshot, StoreError> {
+    if records.is_empty() { Ok(Snapshot::default()) } else { restore(records) }
+}
+
 /// What turns the records of `old` into those of `new`. Parts that they share are not looked at.
 pub fn difference(old: &Snapshot, new: &Snapshot) -> Batch {
     let mut batch = Batch::new();

@@ -1,6 +1,9 @@
 //! Makes snapshots durable: each is a set of keyed records, and only changed records are written.
 
+mod backup;
 mod codes;
+#[cfg(test)]
+pub mod contract;
 mod disk;
 mod error;
 #[cfg(test)]
@@ -18,11 +21,14 @@ mod spec;
 mod tests;
 mod values;
 
+pub use backup::Backup;
+#[cfg(test)]
+use backup::BackupError;
 pub use disk::Disk;
 pub use error::StoreError;
 #[cfg(any(test, fuzzing))]
 pub use fuzz::fuzz_store;
 pub use journal::Journal;
-pub use records::Store;
+pub use records::{Batch, Records, Store};
 #[cfg(test)]
 pub use tests::Memory;

@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, StorageBackend};
 
-use super::records::{Batch, Records};
 use super::*;
-use crate::live::tests::{bag, removing, submission, upserting};
-use crate::live::{Addition, Clock, Live, LiveError, Outcome, Pace, Report, Settings};
-use crate::model::{Model, Node, Task};
+use crate::live::tests::{bag, submission, upserting};
+use crate::live::{Clock, Live, LiveError, Outcome, Pace, Report, Settings};
+use crate::model::{Model, Node};
 
 /// A store that outlives its journal.
 #[derive(Clone, Default)]
@@ -80,7 +79,7 @@ impl StorageBackend for Device {
     }
 }
 
-fn fill(live: &Live) {
+pub fn fill(live: &Live) {
     live.update_nodes(upserting(["n0", "n1"].map(|name| Node::new(name, 1.0, 100)))).unwrap();
     live.submit(submission("w", &bag(70, 10), Model::Task, Pace::Released)).unwrap();
 }
@@ -106,14 +105,6 @@ fn a_directory_serves_one_process_at_a_time_and_keeps_its_state() {
         Live::open(Settings::default(), &directory, Clock::System).unwrap().snapshot(),
         before
     );
-}
-
-#[test]
-fn a_newer_format_is_refused() {
-    let directory = tempfile::tempdir().unwrap();
-    let batch = Batch::from([("format".to_owned(), Some(b"3".to_vec()))]);
-    Disk::open(directory.path()).unwrap().commit(&batch).unwrap();
-    assert!(refusal(directory.path()).contains("it has format version 3"));
 }
 
 #[test]
@@ -146,19 +137,13 @@ fn a_missing_record_is_noticed() {
 }
 
 #[test]
-fn only_what_changed_is_written_and_nothing_is_left_behind() {
-    let mut store = Memory::default();
-    let settings = Settings { history: 1, ..Settings::default() };
-    let live = Live::with_store(settings, store.clone(), Clock::System).unwrap();
+fn only_what_changed_is_written() {
+    let live = Live::in_memory(Settings::default(), Clock::System);
     fill(&live);
     let before = live.snapshot();
     let running = live.snapshot().plan("w", 0.0).unwrap().placements.remove(0).task;
     live.report("w".into(), &[Report::new(running, Outcome::Running)]).unwrap();
     assert_eq!(layout::difference(&before, &live.snapshot()).len(), 2, "the head and one page");
-    live.update_nodes(removing("n0")).unwrap();
-    live.delete("w".into()).unwrap();
-    let keys: Vec<_> = store.read_all().unwrap().into_keys().collect();
-    assert_eq!(keys, ["format", "network", "node/n1", "serial"]);
 }
 
 #[test]
@@ -194,33 +179,19 @@ fn a_disk_that_fills_at_any_point_loses_nothing_and_recovers() {
 }
 
 #[test]
-fn what_was_learnt_and_added_survives_a_restart() {
-    let store = Memory::default();
-    let open = || Live::with_store(Settings::default(), store.clone(), Clock::manual()).unwrap();
-    let live = open();
+fn a_backup_that_is_damaged_or_cut_short_is_refused() {
+    let live = Live::in_memory(Settings::default(), Clock::System);
     fill(&live);
-    let added = Task { kind: Some("k".into()), input_bytes: Some(5), ..Task::new("added", 1.0, 1) };
-    let addition =
-        Addition { tasks: vec![added], commands: vec!["true".into()], edges: Vec::new() };
-    live.add_tasks("w".into(), addition).unwrap();
-    let report = Report {
-        seconds: Some(7.0),
-        peak_bytes: Some(9),
-        ..Report::new("added", Outcome::Succeeded)
-    };
-    live.report("w".into(), &[report]).unwrap();
-    assert_eq!(live.snapshot().kinds(|_| true)[0].peak_bytes, Some(9));
-    assert_eq!(open().snapshot(), live.snapshot());
-}
-
-#[test]
-fn a_store_of_format_1_is_raised_to_format_2_and_otherwise_left_alone() {
-    let old = fuzz::parse_records(include_str!("format-1.txt"));
-    let mut store = Memory(Arc::new(old.clone().into()));
-    Journal::open(Box::new(store.clone())).unwrap();
-    let mut raised = store.read_all().unwrap();
-    assert_eq!(raised.insert("format".to_owned(), b"1".into()).unwrap(), b"2");
-    assert_eq!(raised, old);
+    let file = Backup::of(&live.snapshot()).to_bytes().unwrap();
+    assert_eq!(Backup::from_bytes(&file).unwrap().workflows, 1);
+    for at in 0..file.len() {
+        assert!(Backup::from_bytes(&file[..at]).is_err(), "cut at {at}");
+        let mut flipped = file.clone();
+        flipped[at] ^= 1;
+        // Some bits, such as those of gzip's time stamp, mean nothing.
+        let read = Backup::from_bytes(&flipped).map(|backup| backup.to_bytes().unwrap());
+        assert!(read.ok().is_none_or(|bytes| bytes == file), "flipped at {at}");
+    }
 }
 
 #[test]

@@ -1,0 +1,118 @@
+//! Passes a call on to the leader as it came, token included, and adds what is known of the
+//! caller's connection. The leader then grants no more and no less than to a direct caller.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{Extensions, HeaderName, HeaderValue, Version, header};
+use axum::response::Response;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint, Error};
+use tower::ServiceExt;
+
+use super::{Port, leader_lost};
+use crate::api::refusal::Refusal;
+use crate::api::transport::{FromReplica, Pass, Peer};
+use crate::api::{cutoff, paths};
+
+/// Three digits: whether the call came to the HTTP port, from that machine, with a certificate.
+const CALLER: HeaderName = HeaderName::from_static("dagstow-caller");
+const SILENCE: Duration = Duration::from_secs(5);
+/// All calls share one connection, whose window watchers that do not read must not use up.
+const CALL_WINDOW: u32 = 256 << 10;
+const CONNECTION_WINDOW: u32 = 1 << 30;
+
+pub struct Relay {
+    channel: Channel,
+    /// Ends the calls under way, which a frozen leader would never answer.
+    pub replaced: CancellationToken,
+}
+
+impl Relay {
+    pub fn to(address: &str, pass: &Pass) -> Result<Self, Error> {
+        let channel = Endpoint::from_shared(format!("https://{address}"))?
+            .tls_config(pass.client_config())?
+            .connect_timeout(SILENCE)
+            .http2_keep_alive_interval(SILENCE)
+            .keep_alive_timeout(SILENCE)
+            .initial_stream_window_size(CALL_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .connect_lazy();
+        Ok(Self { channel, replaced: CancellationToken::new() })
+    }
+
+    pub(super) async fn send(
+        &self,
+        port: Port,
+        request: Request,
+        shutdown: CancellationToken,
+    ) -> Response {
+        let (headers, is_endless) =
+            (request.headers().clone(), paths::streams_replies(request.uri().path()));
+        let call = self.channel.clone().oneshot(wrap(port, request).map(tonic::body::Body::new));
+        let mut response = match self.replaced.run_until_cancelled(call).await {
+            Some(Ok(response)) => response.map(Body::new),
+            Some(Err(error)) => {
+                tracing::debug!(?error, "a call could not be relayed");
+                return Refusal(leader_lost()).answer(&headers);
+            }
+            None => return Refusal(leader_lost()).answer(&headers),
+        };
+        if let Some(status) = Status::from_header_map(response.headers()) {
+            response.extensions_mut().insert(status.code());
+        }
+        *response.version_mut() = Version::default();
+        let replaced = self.replaced.clone();
+        let end = async move {
+            tokio::select! {
+                () = replaced.cancelled() => {}
+                () = shutdown.cancelled(), if is_endless => {}
+            }
+        };
+        cutoff::replies(response, end, leader_lost())
+    }
+}
+
+fn wrap(port: Port, mut request: Request) -> Request {
+    let peer = request.extensions().get::<Peer>().copied().unwrap_or_default();
+    let digits = [port == Port::Http, peer.is_local, peer.has_certificate];
+    let digits = digits.map(|digit| b'0' + u8::from(digit));
+    let headers = request.headers_mut();
+    headers.insert(CALLER, HeaderValue::from_bytes(&digits).expect("digits are a valid header"));
+    for of_one_hop in [header::HOST, header::EXPECT, header::CONNECTION, header::TRANSFER_ENCODING]
+    {
+        headers.remove(of_one_hop);
+    }
+    (*request.version_mut(), *request.extensions_mut()) = (Version::HTTP_2, Extensions::new());
+    request
+}
+
+/// For a call that a replica has relayed, puts the caller in its place and returns the port.
+pub fn unwrap(request: &mut Request) -> Option<Port> {
+    request.extensions().get::<FromReplica>()?;
+    let digits = request.headers_mut().remove(CALLER);
+    let digit = |at| digits.as_ref().is_some_and(|digits| digits.as_bytes().get(at) == Some(&b'1'));
+    request.extensions_mut().insert(Peer { is_local: digit(1), has_certificate: digit(2) });
+    Some(if digit(0) { Port::Http } else { Port::Grpc })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_replica_is_believed_about_the_caller() {
+        let (remote, local) = (Peer::default(), Peer { is_local: true, has_certificate: true });
+        for (caller, port) in [(remote, Port::Http), (local, Port::Grpc)] {
+            let request = Request::builder().extension(caller).header(CALLER, "111");
+            let mut request = wrap(port, request.body(Body::empty()).unwrap());
+            request.extensions_mut().insert(Peer { is_local: true, ..remote });
+            assert_eq!(unwrap(&mut request), None);
+            request.extensions_mut().insert(FromReplica);
+            assert_eq!(unwrap(&mut request), Some(port));
+            assert_eq!(request.extensions().get(), Some(&caller));
+        }
+    }
+}
