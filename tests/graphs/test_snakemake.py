@@ -29,12 +29,14 @@ def folder(tmp_path: Path) -> Path:
     return tmp_path
 
 
-def snakemake(folder: Path, *arguments: str) -> Path:
-    """Saves both output streams in one file, as `2>&1` does."""
+def snakemake(folder: Path, *arguments: str, with_log: bool = True) -> Path:
+    """Saves the output in a file, by default with the log, as `2>&1` does."""
     output = folder / "output"
     with output.open("w") as file:
         command = [os.environ["SNAKEMAKE"], *arguments]
-        subprocess.run(command, cwd=folder, stdout=file, stderr=file, check=True)
+        subprocess.run(
+            command, cwd=folder, stdout=file, stderr=file if with_log else None, check=True
+        )
     return output
 
 
@@ -44,7 +46,7 @@ def test_jobs_are_named_by_rule_and_wildcards(folder: Path, style: str) -> None:
 
 
 def test_d3_has_the_same_shape(folder: Path) -> None:
-    graph = read(snakemake(folder, "--d3dag"))
+    graph = read(snakemake(folder, "--d3dag", with_log=False))
     rules = sorted((a.split()[0], b.split()[0]) for a, b in graph.edges)
     assert rules == sorted((a.split()[0], b.split()[0]) for a, b in EDGES)
 
