@@ -6,7 +6,7 @@ use super::inputs::ProblemArgs;
 use super::plan::PlanningArgs;
 use super::{Failure, check, print};
 use crate::formats::output::text::{columns, duration};
-use crate::model::{Cluster, DisplayBytes, Model, Plan, TaskId, Workflow};
+use crate::model::{Cluster, Model, Plan, Resource, TaskId, Workflow};
 use crate::planner::{Alternative, Explanation};
 
 #[derive(clap::Args)]
@@ -58,11 +58,15 @@ struct Story<'a> {
 impl Story<'_> {
     fn tell(&self, only: Option<&str>, out: &mut impl Write) -> io::Result<()> {
         let Self { workflow, cluster, plan, task, ref explanation } = *self;
+        let demand = workflow.demand(task);
+        let notable =
+            demand.iter().filter(|(kind, _)| matches!(kind, Resource::Memory | Resource::Named(_)));
+        let needs: Vec<_> = notable.map(|(resource, amount)| resource.show(amount)).collect();
         writeln!(
             out,
             "Task {:?} needs {} and runs on node {:?} from {} to {}.",
             workflow.task(task).id,
-            DisplayBytes(workflow.need(task)),
+            needs.join(", "),
             cluster.node(plan.mapping.node[task]).name,
             duration(plan.timing.start[task]),
             duration(plan.timing.finish[task]),
@@ -93,12 +97,9 @@ impl Story<'_> {
                     resource.show(need)
                 )
             }
-            Alternative::Possible { ready, start, finish, delayed_child } => {
-                let busy = if start > ready {
-                    format!("no room until {}; ", duration(start))
-                } else {
-                    String::new()
-                };
+            Alternative::Possible { ref short_of, start, finish, delayed_child } => {
+                let until = |resource| format!("short of {resource} until {}; ", duration(start));
+                let busy = short_of.as_ref().map(until).unwrap_or_default();
                 format!("{busy}{}", self.compare(finish, delayed_child))
             }
         }

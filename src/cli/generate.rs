@@ -29,6 +29,9 @@ pub enum Command {
         /// Multiplies every task's work
         #[arg(long, default_value_t = 1.0)]
         work_factor: f64,
+        /// The share of the tasks that need one GPU, from 0 to 1
+        #[arg(long, value_name = "SHARE", default_value_t = 0.0)]
+        gpu_share: f64,
     },
     /// A cluster of the paper's machines
     Cluster {
@@ -41,6 +44,9 @@ pub enum Command {
         /// The cores of each node
         #[arg(long, default_value_t = 1.0)]
         cores: f64,
+        /// Give this many GPUs to every other node of each type
+        #[arg(long, default_value_t = 0)]
+        gpus: u32,
         /// Between any two nodes
         #[arg(long, value_name = "RATE", default_value = "1Gi", value_parser = units::bandwidth)]
         bandwidth: f64,
@@ -56,22 +62,23 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Workflow { shape, tasks, seed, storage, work_factor } => {
+            Self::Workflow { shape, tasks, seed, storage, work_factor, gpu_share } => {
                 let spec = WorkflowSpec {
                     storage: storage.into(),
                     work_factor,
+                    gpu_share,
                     ..WorkflowSpec::new(shape, tasks, seed)
                 };
                 let workflow = proto::Workflow::from(&generate::workflow(&spec)?);
                 print(|out| write_json(&workflow, out))
             }
-            Self::Cluster { kind, nodes, cores, bandwidth, suited_to, tight } => {
+            Self::Cluster { kind, nodes, cores, gpus, bandwidth, suited_to, tight } => {
                 let source = suited_to.as_deref().map(inputs::load).transpose()?;
                 let input =
                     source.map(|source| read_workflow(&source, &Import::default())).transpose()?;
                 let cores = Cores::new(cores, || "the cluster".to_owned())?;
                 let headroom = if tight { Headroom::Tight } else { Headroom::Roomy };
-                let spec = ClusterSpec { kind, nodes, cores, bandwidth, headroom };
+                let spec = ClusterSpec { kind, nodes, cores, gpus, bandwidth, headroom };
                 let cluster =
                     generate::cluster(&spec, input.as_ref().map(|input| &input.workflow))?;
                 print(|out| write_json(&proto::Cluster::from(&cluster), out))

@@ -33,10 +33,12 @@ mod tests;
 mod text;
 pub mod units;
 mod wfformat;
+mod write;
 
 pub use error::{FileError, FormatError};
 pub use native::{read_fragment, read_plan};
 pub use text::Source;
+pub use write::Output;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,5 +1,11 @@
-use super::GIB;
-use crate::model::{Cluster, Cores, InputError, Network, Node, Workflow, limits};
+use crate::model::{Cluster, Cores, InputError, NamedResources, Network, Node, Workflow, limits};
+
+pub const GIB: u64 = 1 << 30;
+
+pub fn gpus(count: u32) -> Result<NamedResources, InputError> {
+    let listed = [("nvidia.com/gpu".to_owned(), count.into())].into();
+    NamedResources::of_task(&listed, || "the cluster".to_owned())
+}
 
 /// The mixes of machines in Tables 2 and 3 of Kulagina, Meyerhenke and Benoit (ICPP 2024).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -71,6 +77,8 @@ pub struct ClusterSpec {
     /// The paper uses 18, 36 and 60.
     pub nodes: usize,
     pub cores: Cores,
+    /// On each node of every other set of machines, from the first on.
+    pub gpus: u32,
     /// Bytes per second. The paper's β = 1 is 1 GiB/s.
     pub bandwidth: f64,
     pub headroom: Headroom,
@@ -82,6 +90,7 @@ impl Default for ClusterSpec {
             kind: ClusterKind::Default,
             nodes: 36,
             cores: Cores::ONE,
+            gpus: 0,
             bandwidth: GIB as f64,
             headroom: Headroom::Roomy,
         }
@@ -97,12 +106,18 @@ pub fn cluster(spec: &ClusterSpec, suited_to: Option<&Workflow>) -> Result<Clust
     let published_top = machines[0].2 * GIB;
     let top =
         suited_to.map_or(0, |workflow| largest_memory(workflow, spec.headroom)).max(published_top);
+    let gpus = gpus(spec.gpus)?;
     let node = |index: usize| {
         let (name, speed, gib) = machines[index % machines.len()];
         let memory =
             (u128::from(top) * u128::from(gib * GIB)).div_ceil(published_top.into()) as u64;
         Node {
             cores: spec.cores,
+            named: if (index / machines.len()).is_multiple_of(2) {
+                gpus.clone()
+            } else {
+                NamedResources::default()
+            },
             ..Node::new(format!("{name}-{}", index / machines.len()), speed.into(), memory)
         }
     };

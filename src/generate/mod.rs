@@ -10,9 +10,8 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::model::{Edge, InputError, Storage, Task, TaskId, Workflow, limits};
-
-const GIB: u64 = 1 << 30;
+use self::clusters::{GIB, gpus};
+use crate::model::{Edge, InputError, Storage, Task, TaskId, Workflow, check_range, limits};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct WorkflowSpec {
@@ -22,11 +21,13 @@ pub struct WorkflowSpec {
     pub storage: Storage,
     /// Multiplies every task's work.
     pub work_factor: f64,
+    /// The share of the tasks that need one GPU.
+    pub gpu_share: f64,
 }
 
 impl WorkflowSpec {
     pub fn new(shape: Shape, tasks: usize, seed: u64) -> Self {
-        Self { shape, tasks, seed, storage: Storage::Memory, work_factor: 1.0 }
+        Self { shape, tasks, seed, storage: Storage::Memory, work_factor: 1.0, gpu_share: 0.0 }
     }
 }
 
@@ -52,8 +53,13 @@ pub fn workflow(spec: &WorkflowSpec) -> Result<Workflow, InputError> {
         let work = f64::from(rng.random_range(1..=1000)) * spec.work_factor;
         Task::new(format!("t{index}"), work, rng.random_range(1..=192) * GIB)
     };
+    let mut tasks: Vec<_> = (0..spec.tasks).map(task).collect();
+    check_range(|| "the workflow".to_owned(), "the share of GPU tasks", spec.gpu_share, 0.0..=1.0)?;
+    // Their places in the graph are shuffled, so the first tasks are as good as any.
+    let (gpu_tasks, gpu) = ((spec.gpu_share * spec.tasks as f64).round() as usize, gpus(1)?);
+    tasks[..gpu_tasks].iter_mut().for_each(|task| task.named = gpu.clone());
     let name = format!("{}-{}", spec.shape.name(), spec.tasks);
-    Workflow::from_indexed(name, spec.storage, (0..spec.tasks).map(task).collect(), &edges)
+    Workflow::from_indexed(name, spec.storage, tasks, &edges)
 }
 
 #[cfg(test)]
@@ -72,6 +78,19 @@ mod tests {
             assert_ne!(made, workflow(&WorkflowSpec { seed: 8, ..spec }).unwrap());
             assert!(tasks < 1000 || made.dag().edge_count() > 900, "{shape:?}");
         }
+    }
+
+    #[test]
+    fn gpus_go_to_a_share_of_the_tasks_and_to_every_other_set_of_machines() {
+        let plain = WorkflowSpec::new(Shape::Layered, 200, 1);
+        let made = workflow(&WorkflowSpec { gpu_share: 0.25, ..plain }).unwrap();
+        assert_eq!(made.tasks().iter().filter(|task| !task.named.is_empty()).count(), 50);
+        assert_eq!(made.dag(), workflow(&plain).unwrap().dag());
+        assert!(workflow(&WorkflowSpec { gpu_share: 1.5, ..plain }).is_err());
+        let nodes =
+            cluster(&ClusterSpec { gpus: 2, ..ClusterSpec::default() }, Some(&made)).unwrap();
+        assert_eq!(nodes.nodes().iter().filter(|node| !node.named.is_empty()).count(), 18);
+        assert!(crate::planner::Problem::new(&made, &nodes).is_ok());
     }
 
     #[test]

@@ -3,19 +3,23 @@
 mod cluster;
 mod constraints;
 mod dag;
+mod diagnosis;
 mod error;
 mod plan;
 mod resources;
 mod units;
+mod usage;
 mod workflow;
 
 pub use cluster::{Cluster, Network, Node};
 pub use constraints::{Constraints, Operator, Requirement, Taint, TaintEffect, Term, Toleration};
 pub use dag::{Dag, Edge, Link};
+pub use diagnosis::Diagnosis;
 pub use error::{InputError, check_count, check_range};
 pub use plan::{Mapping, Model, NodeLoad, Plan, Timing};
 pub use resources::{NamedResources, Resource, Resources};
 pub use units::{Cores, DisplayBytes};
+pub use usage::{Turnover, UsageStep, memory_in_blocks, node_loads, usage_over_time};
 pub use workflow::{Storage, Task, Workflow};
 
 use index_vec::IndexVec;

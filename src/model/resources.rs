@@ -25,7 +25,23 @@ pub enum Resource {
 }
 
 impl Resource {
-    pub const ALL: [Self; 2] = [Self::Memory, Self::Cores];
+    /// Whether its amounts are sizes, as far as its name tells.
+    pub fn is_bytes(&self) -> bool {
+        match self {
+            Self::Named(name) => name.ends_with("storage") || name.starts_with("hugepages-"),
+            other => *other == Self::Memory,
+        }
+    }
+
+    /// An amount of this resource in the units that users write.
+    pub fn units(&self, amount: impl Into<i128>) -> f64 {
+        let per_unit = match self {
+            Self::Memory | Self::Pods => 1,
+            Self::Cores => Cores::ONE.nanos().into(),
+            Self::Named(_) => MILLI,
+        };
+        amount.into() as f64 / per_unit as f64
+    }
 
     /// An amount of this resource in words, such as `1.5 GiB`, `2 cores` or `1 nvidia.com/gpu`.
     pub fn show(&self, amount: impl Into<i128>) -> String {
@@ -39,10 +55,10 @@ impl Resource {
                 format!("{cores} core{}", plural(cores == Cores::ONE))
             }
             Self::Pods => format!("{amount} pod slot{}", plural(amount == 1)),
-            Self::Named(name) if name.ends_with("storage") || name.starts_with("hugepages-") => {
+            Self::Named(_) if self.is_bytes() => {
                 format!("{} of {self}", DisplayBytes(whole(amount / MILLI)))
             }
-            Self::Named(_) => format!("{} {self}", amount as f64 / MILLI as f64),
+            Self::Named(_) => format!("{} {self}", self.units(amount)),
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Why a task is on its node: what each other node would mean, with the rest of the plan unchanged.
 
-use super::{UsageStep, usage_over_time};
-use crate::model::{Cluster, Constraints, Node, NodeId, PerNode, Plan, Resource, TaskId, Workflow};
+use crate::model::{
+    Cluster, Constraints, Node, NodeId, PerNode, Plan, Resource, Resources, TaskId, UsageStep,
+    Workflow, usage_over_time,
+};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Explanation {
@@ -21,12 +23,13 @@ pub enum Alternative {
     },
     TooSmall {
         resource: Resource,
-        need: u64,
-        capacity: u64,
+        need: i128,
+        capacity: i128,
     },
-    /// The inputs would be there at `ready`, and room from `start` to `finish`.
+    /// It could run from `start` to `finish`.
     Possible {
-        ready: f64,
+        /// What keeps it from starting as soon as its inputs are there.
+        short_of: Option<Resource>,
         start: f64,
         finish: f64,
         delayed_child: Option<TaskId>,
@@ -36,31 +39,36 @@ pub enum Alternative {
 impl Explanation {
     pub fn of(workflow: &Workflow, cluster: &Cluster, plan: &Plan, task: TaskId) -> Self {
         let Plan { mapping, timing, .. } = plan;
-        let (dag, spec, need) = (workflow.dag(), workflow.task(task), workflow.need(task));
+        let (dag, spec, demand) = (workflow.dag(), workflow.task(task), workflow.demand(task));
         let inputs = |node: NodeId| {
             dag.parents(task).iter().map(move |parent| {
                 let delay = cluster.transfer_seconds(mapping.node[parent.task], node, parent.bytes);
                 (timing.finish[parent.task] + delay, parent.task, true)
             })
         };
-        let usage = usage_over_time(workflow, cluster, plan.model, mapping, timing);
+        let usage_of = |(resource, _)| {
+            (usage_over_time(workflow, cluster, plan.model, mapping, timing, &resource), resource)
+        };
+        let usage: Vec<_> = demand.iter().map(usage_of).collect();
         let alternative = |(node, host): (NodeId, &Node)| {
             if node == mapping.node[task] {
                 return Alternative::Chosen;
             }
-            let demand = [need, spec.cores.nanos()];
-            if let Some(obstacle) = obstacle(spec.constraints.as_deref(), demand, host) {
+            if let Some(obstacle) = obstacle(spec.constraints.as_deref(), &demand, host) {
                 return obstacle;
             }
             let ready = inputs(node).map(|(at, ..)| at).fold(0.0, f64::max);
-            let seconds = spec.work / host.speed;
-            let start = first_room(&usage[node], host, demand, ready, seconds);
+            let seconds = host.runtime(spec.work);
+            let usage: Vec<_> =
+                usage.iter().map(|(all, resource)| (resource, &all[node][..])).collect();
+            let (start, short_of) =
+                first_slot(&usage, &(&host.capacity() - &demand), ready, seconds);
             let is_delayed = |child: &&crate::model::Link| {
                 let delay = cluster.transfer_seconds(node, mapping.node[child.task], child.bytes);
                 start + seconds + delay > timing.start[child.task]
             };
             let delayed_child = dag.children(task).iter().find(is_delayed).map(|child| child.task);
-            Alternative::Possible { ready, start, finish: start + seconds, delayed_child }
+            Alternative::Possible { short_of, start, finish: start + seconds, delayed_child }
         };
         let waits = mapping.waits[task].iter().map(|&other| (timing.finish[other], other, false));
         let last = waits.chain(inputs(mapping.node[task])).max_by(|a, b| a.0.total_cmp(&b.0));
@@ -74,7 +82,7 @@ impl Explanation {
 
 fn obstacle(
     constraints: Option<&Constraints>,
-    demand: [u64; 2],
+    demand: &Resources,
     host: &Node,
 ) -> Option<Alternative> {
     let constraints = constraints.unwrap_or(Constraints::NONE);
@@ -84,26 +92,35 @@ fn obstacle(
     if let Some(taint) = constraints.untolerated(host) {
         return Some(Alternative::Tainted { key: taint.key.clone() });
     }
-    let short = Resource::ALL
-        .into_iter()
-        .zip(demand)
-        .find(|(kind, need)| *need > host.capacity().get(kind) as u64);
-    let too_small = |(resource, need)| Alternative::TooSmall {
-        capacity: host.capacity().get(&resource) as u64,
+    let capacity = host.capacity();
+    let short = capacity.lacks(demand);
+    let too_small = |resource| Alternative::TooSmall {
+        need: demand.get(&resource),
+        capacity: capacity.get(&resource),
         resource,
-        need,
     };
     short.map(too_small).or(host.cordoned.then_some(Alternative::Cordoned))
 }
 
-/// The first time from `ready` on at which `demand` fits for `seconds`.
-fn first_room(usage: &[UsageStep], host: &Node, demand: [u64; 2], ready: f64, seconds: f64) -> f64 {
-    usage.windows(2).fold(ready, |start, pair| {
-        let is_full = pair[0].memory + demand[0] > host.memory
-            || pair[0].nanocores + demand[1] > host.cores.nanos();
+/// The first time from `ready` on at which other tasks use no more than `limit` for `seconds`, and
+/// the last resource that was in the way. The steps of all resources are at the same times.
+fn first_slot(
+    usage: &[(&Resource, &[UsageStep])],
+    limit: &Resources,
+    ready: f64,
+    seconds: f64,
+) -> (f64, Option<Resource>) {
+    let (mut start, mut short_of) = (ready, None);
+    for (step, pair) in usage[0].1.windows(2).enumerate() {
         let overlaps = pair[0].seconds < start + seconds && pair[1].seconds > start;
-        if is_full && overlaps { pair[1].seconds } else { start }
-    })
+        let is_full = |(resource, steps): &&(&Resource, &[UsageStep])| {
+            overlaps && i128::from(steps[step].amount) > limit.get(resource)
+        };
+        if let Some(&(resource, _)) = usage.iter().find(is_full) {
+            (start, short_of) = (pair[1].seconds, Some(resource.clone()));
+        }
+    }
+    (start, short_of)
 }
 
 #[cfg(test)]
@@ -126,7 +143,12 @@ mod tests {
         let cluster = Cluster::new(nodes, Network::uniform(1.0)).unwrap();
         let plan = plan(&workflow, &cluster, &Options::default(), &Control::default()).unwrap();
         let expected = [
-            Alternative::Possible { ready: 0.0, start: 50.0, finish: 65.0, delayed_child: None },
+            Alternative::Possible {
+                short_of: Some(Resource::Memory),
+                start: 50.0,
+                finish: 65.0,
+                delayed_child: None,
+            },
             Alternative::Chosen,
             Alternative::TooSmall { resource: Resource::Memory, need: 10, capacity: 9 },
             Alternative::Cordoned,

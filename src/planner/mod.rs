@@ -6,16 +6,13 @@
 
 mod ancestry;
 mod block;
-mod blocks;
 mod bound;
 mod control;
 mod critical_path;
-mod diagnosis;
 mod direction;
 mod eligibility;
 mod error;
 mod explanation;
-mod load;
 #[cfg(test)]
 mod optimum;
 mod options;
@@ -23,6 +20,7 @@ mod paper;
 mod partition;
 mod problem;
 mod projection;
+mod quotient;
 mod renumber;
 mod task;
 #[cfg(test)]
@@ -33,20 +31,20 @@ mod timing;
 mod traversal;
 mod unfit;
 mod verify;
+mod violation;
 mod waits;
 
 pub use control::Control;
 pub use critical_path::critical_path;
-pub use diagnosis::Diagnosis;
 pub use error::PlanError;
 pub use explanation::{Alternative, Explanation};
-pub use load::{UsageStep, node_loads, usage_over_time};
 pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
-pub use verify::Violation;
+pub use violation::Violation;
 pub use waits::derive_waits;
 
 use self::renumber::Renumbered;
+pub use crate::model::node_loads;
 use crate::model::{Cluster, Mapping, Model, NodeId, PerTask, Plan, TaskId, Workflow};
 
 /// Plans `workflow` on an idle `cluster`.
@@ -121,7 +119,7 @@ pub fn evaluate(problem: &Problem, model: Model, mapping: Mapping) -> Result<Pla
         Model::Block => timing::of_blocks(problem, &mapping)?,
     };
     let critical_path = critical_path(problem.workflow, problem.cluster, &mapping, &timing);
-    let loads = load::node_loads(problem.workflow, problem.cluster, model, &mapping, &timing);
+    let loads = node_loads(problem.workflow, problem.cluster, model, &mapping, &timing);
     // Rounding can lift a tight bound a hair above the makespan.
     let lower_bound = problem.lower_bound().min(timing.makespan);
     Ok(Plan { model, mapping, timing, lower_bound, critical_path, loads, warnings: Vec::new() })

@@ -2,10 +2,12 @@
 
 use rand::RngExt;
 
-use super::blocks::Blocks;
-use super::testing::{random_instance, rng};
+use super::quotient::Blocks;
+use super::testing::{cluster, cores, named, random_instance, random_instance_with_resources, rng};
 use super::{Control, Options, PlanError, Problem, solve};
-use crate::model::{Model, NodeId, PerTask, Resource, TaskId};
+use crate::model::{
+    Cluster, Edge, Model, NodeId, PerTask, Resource, Storage, Task, TaskId, Turnover, Workflow,
+};
 
 /// Calls `visit` with every way to put each task on a node that it fits.
 fn for_each_assignment(
@@ -38,7 +40,7 @@ fn block_fits(
         .filter(|&&task| dag.parents(task).iter().all(|parent| !left.contains(&parent.task)));
     left.is_empty()
         || ready.any(|&task| {
-            let in_use = held + problem.turnover(task, node, &Resource::Memory).taken;
+            let in_use = held + Turnover::of(problem.workflow, task, node, &Resource::Memory).taken;
             let produced = problem
                 .workflow
                 .footprint(dag.children(task).iter().map(|child| child.bytes).sum());
@@ -118,8 +120,8 @@ impl<'a> StartOrders<'a> {
             })
         };
         let fits_at = |&time: &f64| {
-            Resource::ALL.into_iter().all(|resource| {
-                let turnover = |task| problem.turnover(task, self.node, &resource);
+            problem.workflow.demand(task).iter().all(|(resource, _)| {
+                let turnover = |task| Turnover::of(problem.workflow, task, self.node, &resource);
                 let taken: u64 = started().map(|(other, _)| turnover(other).taken).sum();
                 let freed: u64 = started()
                     .filter(|&(_, finish)| finish <= time)
@@ -144,7 +146,8 @@ fn gap(model: Model, instances: u64, most_tasks: usize, most_nodes: usize) -> (f
         let rng = &mut rng(seed);
         let (tasks, nodes) =
             (rng.random_range(most_tasks - 3..=most_tasks), rng.random_range(2..=most_nodes));
-        let (workflow, cluster) = random_instance(rng, tasks, nodes);
+        let instance = if seed % 2 == 0 { random_instance } else { random_instance_with_resources };
+        let (workflow, cluster) = instance(rng, tasks, nodes);
         let problem = Problem::new(&workflow, &cluster).unwrap();
         let planned =
             match solve(&problem, &Options { model, ..Options::default() }, &Control::default()) {
@@ -186,6 +189,43 @@ fn assert_near_optimal(model: Model, instances: u64, most_tasks: usize, most_nod
 fn plans_of_six_tasks_are_near_optimal() {
     assert_near_optimal(Model::Task, 30, 6, 3);
     assert_near_optimal(Model::Block, 30, 6, 3);
+}
+
+/// Six tasks, most of which take a third of a node or more, so that packing decides the makespan.
+fn wide_tasks(rng: &mut rand_pcg::Pcg64Mcg) -> (Workflow, Cluster) {
+    let mut task = |index| Task {
+        cores: cores(rng.random_range(1..=4).into()),
+        named: named(&[("gpu", [0, 0, 1, 2][rng.random_range(0..4)])]),
+        ..Task::new(format!("t{index}"), rng.random_range(2..=5).into(), rng.random_range(2..=7))
+    };
+    let tasks = (0..6).map(&mut task).collect();
+    let pairs = (0..6).flat_map(|to| (0..to).map(move |from| (from, to)));
+    let edges: Vec<_> = pairs
+        .filter(|_| rng.random_bool(0.12))
+        .map(|(from, to)| Edge { from: TaskId::new(from), to: TaskId::new(to), bytes: 0 })
+        .collect();
+    let small = (rng.random_range(1..=2).into(), rng.random_range(3..=10), rng.random_range(2..=7));
+    let plain = cluster(&[(1.0, rng.random_range(7..=12), rng.random_range(4..=7)), small], 1.0);
+    let mut nodes = plain.nodes().raw.clone();
+    nodes[0].named = named(&[("gpu", 3)]);
+    let workflow = Workflow::from_indexed("wide", Storage::Disk, tasks, &edges).unwrap();
+    (workflow, Cluster::new(nodes, plain.network().clone()).unwrap())
+}
+
+#[test]
+fn the_bound_is_never_above_the_optimum_and_seldom_far_below() {
+    let ratio = |seed| {
+        let (workflow, cluster) = wide_tasks(&mut rng(seed));
+        let (problem, mut optimum) = (Problem::new(&workflow, &cluster).unwrap(), f64::INFINITY);
+        for_each_assignment(&problem, &mut PerTask::new(), &mut |node| {
+            StartOrders::new(&problem, node).search(0.0, 0.0, &mut optimum)
+        });
+        assert!(problem.lower_bound() <= optimum + 1e-9, "seed {seed}");
+        problem.lower_bound() / optimum
+    };
+    let mean = (0..100).map(ratio).sum::<f64>() / 100.0;
+    // It is 0.846: so few tasks never divide evenly.
+    assert!(mean > 0.83, "{mean}");
 }
 
 #[test]

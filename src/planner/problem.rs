@@ -6,7 +6,7 @@ use super::eligibility::Eligibility;
 use super::projection::{MEMORY, Projection};
 use super::unfit::why_no_node_fits;
 use super::{PlanError, bound};
-use crate::model::{Cluster, Dag, Link, NodeId, PerTask, Resource, Resources, TaskId, Workflow};
+use crate::model::{Cluster, Dag, Link, NodeId, PerTask, Resources, TaskId, Workflow};
 
 /// Capacity that other workflows are expected to use, in seconds from now.
 #[derive(Debug, Clone, PartialEq)]
@@ -24,25 +24,6 @@ pub struct Present {
     pub started: Vec<(TaskId, NodeId)>,
     /// The task planner works around these. They shape times only, and are no part of the proof.
     pub reservations: Vec<Reservation>,
-}
-
-/// What one task takes from its node at its start, and gives back at its end.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Turnover {
-    pub taken: u64,
-    pub freed: u64,
-}
-
-impl Turnover {
-    /// An edge inside one node is taken by its producer and freed by its consumer.
-    pub fn of_memory(workflow: &Workflow, task: TaskId, need: u64, node: &PerTask<NodeId>) -> Self {
-        let local = |links: &[Link]| {
-            let inside = links.iter().filter(|link| node[link.task] == node[task]);
-            workflow.footprint(inside.map(|link| link.bytes).sum())
-        };
-        let dag = workflow.dag();
-        Self { taken: need - local(dag.parents(task)), freed: need - local(dag.children(task)) }
-    }
 }
 
 /// A workflow and a cluster in which every task that has not started fits some node.
@@ -129,17 +110,10 @@ impl<'a> Problem<'a> {
 
     /// No plan of either model ends sooner.
     pub fn lower_bound(&self) -> f64 {
-        *self.lower_bound.get_or_init(|| bound::lower_bound(self))
-    }
-
-    pub fn turnover(&self, task: TaskId, node: &PerTask<NodeId>, resource: &Resource) -> Turnover {
-        match resource {
-            Resource::Memory => Turnover::of_memory(self.workflow, task, self.need(task), node),
-            _ => {
-                let amount = self.workflow.task(task).request().get(resource) as u64;
-                Turnover { taken: amount, freed: amount }
-            }
-        }
+        *self.lower_bound.get_or_init(|| {
+            let shortest = self.dag().tasks().map(|task| self.shortest_duration(task)).collect();
+            bound::lower_bound(self.workflow, self.cluster, &self.projection, &shortest)
+        })
     }
 
     /// Whether any task is let onto `node`.

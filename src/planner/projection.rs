@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::model::{Cluster, InputError, NodeId, Resource, Resources, TaskId, Workflow};
+use rustc_hash::FxHashMap;
+
+use crate::model::{Cluster, InputError, NodeId, PerTask, Resource, Resources, TaskId, Workflow};
 
 /// The columns that every row has. Further resources follow from [`FURTHER`] on.
 pub const MEMORY: usize = 0;
@@ -61,6 +63,19 @@ impl Projection {
     /// The capacity of every node, in the cluster's order.
     pub fn capacities(&self) -> impl Iterator<Item = &[i64]> {
         self.capacities.chunks_exact(self.width())
+    }
+
+    /// The different demands, and which of them each task has.
+    pub fn shapes(&self) -> (Vec<&[i64]>, PerTask<u32>) {
+        let (mut shapes, mut known) = (Vec::new(), FxHashMap::default());
+        let shape_of = |demand| {
+            *known.entry(demand).or_insert_with(|| {
+                shapes.push(demand);
+                shapes.len() as u32 - 1
+            })
+        };
+        let of_task = self.demands.chunks_exact(self.width()).map(shape_of).collect();
+        (shapes, of_task)
     }
 
     pub fn project(&self, amounts: &Resources) -> Vec<i64> {

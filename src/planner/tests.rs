@@ -1,9 +1,9 @@
 //! What holds for `auto` in both models.
 
-use super::testing::{cluster, workflow};
+use super::testing::{cluster, cores, named, random_instance_with_resources, rng, workflow};
 use super::*;
 use crate::generate::{self, ClusterSpec, Headroom, Shape, WorkflowSpec};
-use crate::model::{Network, Node, Storage};
+use crate::model::{Diagnosis, Network, Node, Resource, Storage, Task};
 
 const MODELS: [Model; 2] = [Model::Task, Model::Block];
 
@@ -60,4 +60,76 @@ fn a_cancelled_run_has_no_plan() {
     for model in MODELS {
         assert_eq!(plan(&single, &nodes, &options(model), &control), Err(PlanError::Cancelled));
     }
+}
+
+#[test]
+fn every_planner_keeps_within_further_resources_and_so_does_repair() {
+    let paper = [Algorithm::DagHetPart, Algorithm::DagHetMem]
+        .map(|algorithm| Options { algorithm, ..Options::default() });
+    for options in MODELS.map(options).into_iter().chain(paper) {
+        let mut found = 0;
+        for seed in 0..40 {
+            let (workflow, nodes) = random_instance_with_resources(&mut rng(seed), 14, 5);
+            let (problem, control) = (Problem::new(&workflow, &nodes).unwrap(), Control::default());
+            let planned = |outcome: Result<Plan, PlanError>| match outcome {
+                Err(PlanError::NotFound(_)) => None,
+                outcome => Some(outcome.unwrap()),
+            };
+            let Some(plan) = planned(solve(&problem, &options, &control)) else { continue };
+            // Tasks are told to stay on a node that may lack what they need.
+            let keep = workflow.dag().per_task(Some(NodeId::new(1)));
+            let mended = reschedule(&problem, &options, &plan.mapping.order, &keep, &control);
+            found += usize::from(planned(mended).is_some());
+        }
+        assert!(found >= 10, "{options:?}: {found}");
+    }
+}
+
+fn verdict(task: Task, edges: &[(&str, &str, u64)], node: Node) -> String {
+    let tasks = ["a", "b", "c"].map(|id| Task { id: id.to_owned(), ..task.clone() }).into();
+    let workflow = Workflow::new("w", Storage::Disk, tasks, edges.iter().copied()).unwrap();
+    let cluster = Cluster::new(vec![node], Network::uniform(1.0)).unwrap();
+    let plan = plan(&workflow, &cluster, &Options::default(), &Control::default()).unwrap();
+    Diagnosis::of(&workflow, &cluster, &plan).verdict(&cluster)
+}
+
+#[test]
+fn the_verdict_names_what_is_scarce() {
+    let task = || Task { named: named(&[("gpu", 1)]), ..Task::new("", 10.0, 100) };
+    let node =
+        || Node { cores: cores(8.0), named: named(&[("gpu", 8)]), ..Node::new("n", 1.0, 999) };
+    let on = |node| verdict(task(), &[], node);
+    assert!(on(Node { memory: 150, ..node() }).starts_with("Memory: tasks queue for 67%"));
+    assert!(on(Node { cores: cores(1.0), ..node() }).starts_with("Processors"));
+    assert!(on(Node { pods: Some(1), ..node() }).starts_with("Pod slots"));
+    assert!(on(Node { named: named(&[("gpu", 1)]), ..node() }).starts_with("gpu: "));
+    assert!(verdict(task(), &[("a", "b", 0), ("b", "c", 0)], node()).starts_with("Dependencies"));
+}
+
+#[test]
+fn a_stand_in_takes_no_pod_slot() {
+    let tasks = vec![Task::new("a", 5.0, 1), Task { pods: 0, ..Task::new("b", 5.0, 1) }];
+    let pair = Workflow::new::<&str>("w", Storage::Disk, tasks, []).unwrap();
+    let node = Node { cores: cores(2.0), pods: Some(1), ..Node::new("n", 1.0, 9) };
+    let nodes = Cluster::new(vec![node], Network::uniform(1.0)).unwrap();
+    let plan = plan(&pair, &nodes, &options(Model::Task), &Control::default()).unwrap();
+    assert_eq!(plan.timing.makespan, 5.0);
+}
+
+#[test]
+fn the_verifier_names_a_resource_that_a_node_lacks() {
+    let task = Task { named: named(&[("gpu", 1)]), ..Task::new("t", 1.0, 1) };
+    let single = Workflow::new::<&str>("w", Storage::Disk, vec![task], []).unwrap();
+    let nodes = vec![
+        Node::new("cpu", 1.0, 1),
+        Node { named: named(&[("gpu", 1)]), ..Node::new("g", 1.0, 1) },
+    ];
+    let nodes = Cluster::new(nodes, Network::uniform(1.0)).unwrap();
+    let problem = Problem::new(&single, &nodes).unwrap();
+    let mut mapping = solve(&problem, &Options::default(), &Control::default()).unwrap().mapping;
+    mapping.node[0] = NodeId::new(0);
+    let Err(Violation::Overflow { resource, .. }) = evaluate(&problem, Model::Task, mapping) else {
+        panic!("a GPU task was let onto a node without one");
+    };
+    assert_eq!(resource, Resource::Named("gpu".into()));
 }

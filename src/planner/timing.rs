@@ -1,6 +1,6 @@
 //! When each task of a mapping runs, if every estimate is right.
 
-use super::blocks::Quotient;
+use super::quotient::Quotient;
 use super::{Problem, Violation};
 use crate::model::{Mapping, NodeId, TaskId, Timing};
 

@@ -59,6 +59,13 @@ def test_the_page_tells_what_the_plan_is_and_what_limits_it(page: Page, tmp_path
     expect(page.locator("#details")).to_contain_text("99 GiB of 128 GiB")
 
 
+def test_gpus_are_shown_on_their_nodes_and_tasks(page: Page, tmp_path: Path) -> None:
+    show(page, tmp_path, Path("examples/gpu.yaml").read_text(), "examples/gpu-cluster.yaml")
+    expect(page.locator("#legend")).to_contain_text("further resources")
+    page.get_by_label("Find a task").fill("train-a")
+    expect(page.locator("#details")).to_contain_text("24 GiB, 1 nvidia.com/gpu")
+
+
 def test_names_stay_text(page: Page, tmp_path: Path) -> None:
     name = "</script><img src=x onerror=alert(1)><!--/*script*/"
     show(page, tmp_path, json.dumps({"name": name, "tasks": [{"id": name}]}))

@@ -52,3 +52,12 @@ def test_auto_maps_what_the_paper_maps_and_no_worse(algorithm: str, setting: lis
 @pytest.mark.parametrize("model", ["task", "block"])
 def test_plans_are_valid_on_every_cluster(cluster: str, model: str) -> None:
     assert measure("--only=-200$", "--cluster", cluster, "--model", model)
+
+
+@pytest.mark.parametrize("setting", [SLICE, ["--suite", "real"]], ids=str)
+def test_further_resources_are_kept_by_every_planner(setting: list[str]) -> None:
+    plain, rows = measure(*setting), measure(*setting, "--resources")
+    assert len(rows) == len(plain)
+    assert run.mean(rows, "makespan") < 1.05 * run.mean(plain, "makespan")
+    for algorithm in ["auto", "daghetpart", "daghetmem"]:
+        assert measure(*setting, "--resources", "--model", "block", "--algorithm", algorithm)

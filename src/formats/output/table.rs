@@ -2,8 +2,7 @@ use std::io::{self, Write};
 
 use super::Planned;
 use super::text::{columns, duration, plain, some_of};
-use crate::model::{DisplayBytes, Node, NodeLoad, TaskId};
-use crate::planner::Diagnosis;
+use crate::model::{Diagnosis, DisplayBytes, Node, NodeLoad, TaskId};
 
 /// The summary comes last, where a long listing leaves it in view.
 pub fn write(planned: &Planned, out: &mut impl Write) -> io::Result<()> {

@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 
-use super::{Output, Planned};
+use super::Planned;
+use crate::formats::Output;
 use crate::formats::document::Documents;
 use crate::formats::testing::{cluster, edges, workflow};
 use crate::planner::{self, Control, Options};

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 
-use super::estimate::{Demand, Estimate, Estimator, HOPELESS};
+use super::estimate::{Estimate, Estimator, HOPELESS, StageSummary};
 use super::pieces::Pieces;
 use crate::model::{Cluster, NodeId};
 use crate::planner::Problem;
@@ -28,7 +28,7 @@ pub fn allot(
 ) -> Option<Allotment> {
     let stages = pieces.stage_count;
     let estimator = &mut Estimator::new(problem, pieces);
-    let mut current = from.cloned().or_else(|| Allotment::guess(problem, &estimator.demands))?;
+    let mut current = from.cloned().or_else(|| Allotment::guess(problem, &estimator.summaries))?;
     current.settle(estimator);
     current.settle(estimator);
     let mut best = current.clone();
@@ -81,32 +81,34 @@ fn trade(cluster: &Cluster, [giver, taker]: &mut [Vec<NodeId>; 2], rng: &mut Pcg
 impl Allotment {
     /// Each stage gets a node for its hungriest piece. Then each node goes where it saves the most,
     /// which for divisible work makes a stage's speed grow with the square root of its work.
-    fn guess(problem: &Problem, demands: &[Demand]) -> Option<Self> {
+    fn guess(problem: &Problem, summaries: &[StageSummary]) -> Option<Self> {
         let speed_of = |node: NodeId| problem.cluster.node(node).speed;
         let mut free: Vec<_> = problem.cluster.nodes().indices().collect();
         free.sort_by(|&a, &b| speed_of(b).total_cmp(&speed_of(a)));
         let speed_per_root = free.iter().map(|&node| speed_of(node)).sum::<f64>()
-            / demands.iter().map(|demand| demand.work.sqrt()).sum::<f64>();
-        let mut stages: Vec<_> = (0..demands.len()).collect();
-        stages.sort_by_key(|&stage| Reverse(demands[stage].awkward[0].peak));
+            / summaries.iter().map(|summary| summary.work.sqrt()).sum::<f64>();
+        let mut stages: Vec<_> = (0..summaries.len()).collect();
+        stages.sort_by_key(|&stage| Reverse(summaries[stage].awkward[0].peak));
 
         let (mut nodes, mut speed) = (vec![Vec::new(); stages.len()], vec![0.0; stages.len()]);
         for &stage in &stages {
             let mismatch = |index: &usize| {
-                (speed_of(free[*index]) / (speed_per_root * demands[stage].work.sqrt())).ln().abs()
+                (speed_of(free[*index]) / (speed_per_root * summaries[stage].work.sqrt()))
+                    .ln()
+                    .abs()
             };
             // From the slow end, so that of equals the one listed last is spent.
             let fitting = (0..free.len())
                 .rev()
-                .filter(|&index| demands[stage].awkward[0].fits(problem, free[index]));
+                .filter(|&index| summaries[stage].awkward[0].fits(problem, free[index]));
             let node = free.remove(fitting.min_by(|a, b| mismatch(a).total_cmp(&mismatch(b)))?);
             speed[stage] = speed_of(node);
             nodes[stage].push(node);
         }
         for node in free {
-            let saving = |stage: usize| match nodes[stage].len() < demands[stage].pieces {
+            let saving = |stage: usize| match nodes[stage].len() < summaries[stage].pieces {
                 true => {
-                    demands[stage].work
+                    summaries[stage].work
                         * (speed[stage].recip() - (speed[stage] + speed_of(node)).recip())
                 }
                 false => 0.0,

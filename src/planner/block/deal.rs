@@ -7,18 +7,18 @@ use super::estimate::typical_seconds_per_byte;
 use super::pieces::{Piece, Pieces};
 use crate::model::{NodeId, TaskId};
 use crate::planner::Problem;
-use crate::planner::blocks::Blocks;
+use crate::planner::quotient::Blocks;
 
 /// The pieces on one node.
 #[derive(Clone, Default)]
-struct Hand {
+struct Bin {
     seconds: f64,
     residue: u64,
     /// Scratch and residue of each piece, in running order: the most scratch first.
     pieces: Vec<(u64, u64)>,
 }
 
-impl Hand {
+impl Bin {
     /// A piece runs on top of the residues of all before it, and leaves its own under all after it.
     fn has_room(&self, piece: &Piece, memory: u64) -> bool {
         let most_scratch = self.pieces.first().map_or(0, |first| first.0).max(piece.scratch());
@@ -62,7 +62,7 @@ pub fn deal(
             .count();
         (choices, Reverse(piece.work.to_bits()))
     });
-    let mut hands = cluster.per_node(Hand::default());
+    let mut bins = cluster.per_node(Bin::default());
     let mut node_of_piece = vec![NodeId::new(0); pieces.list.len()];
     for index in queue {
         let piece = &pieces.list[index];
@@ -73,17 +73,17 @@ pub fn deal(
             + piece.sent as f64 * share(piece.stage + 1);
         let (mut soonest, mut best) = (f64::INFINITY, None);
         for &node in &allotment.nodes[piece.stage] {
-            let end = hands[node].seconds + piece.work / cluster.node(node).speed;
+            let end = bins[node].seconds + cluster.node(node).runtime(piece.work);
             if end < soonest
                 && piece.fits(problem, node)
-                && hands[node].has_room(piece, cluster.node(node).memory)
+                && bins[node].has_room(piece, cluster.node(node).memory)
             {
                 (soonest, best) = (end, Some(node));
             }
         }
         let node = best?;
-        hands[node].take(piece);
-        hands[node].seconds = soonest + bytes * seconds_per_byte;
+        bins[node].take(piece);
+        bins[node].seconds = soonest + bytes * seconds_per_byte;
         node_of_piece[index] = node;
     }
     let node = pieces.of_task.iter().map(|&piece| node_of_piece[piece as usize]).collect();

@@ -26,7 +26,7 @@ pub struct Estimate {
 
 /// What the estimate knows of one stage.
 #[derive(Default)]
-pub struct Demand<'p> {
+pub struct StageSummary<'p> {
     pub pieces: usize,
     pub work: f64,
     /// By class, the share of the work that no smaller class can take.
@@ -43,7 +43,7 @@ pub struct Demand<'p> {
 pub struct Estimator<'p> {
     problem: &'p Problem<'p>,
     class: Vec<usize>,
-    pub demands: Vec<Demand<'p>>,
+    pub summaries: Vec<StageSummary<'p>>,
     seconds_per_byte: f64,
     /// Per node of the stage in hand: seconds per unit of work, share per second, and room as a share.
     hosts: Vec<(f64, f64, f64)>,
@@ -66,15 +66,15 @@ impl<'p> Estimator<'p> {
 
         let mut by_stage = vec![Vec::new(); pieces.stage_count];
         pieces.list.iter().for_each(|piece| by_stage[piece.stage].push(piece));
-        let demands = by_stage
+        let summaries = by_stage
             .iter()
-            .map(|pieces| Demand::new(problem, pieces, &sizes, seconds_per_byte))
+            .map(|pieces| StageSummary::new(problem, pieces, &sizes, seconds_per_byte))
             .collect();
         let steps = 20 * pieces.list.len() as u64;
         Self {
             problem,
             class,
-            demands,
+            summaries,
             seconds_per_byte,
             hosts: Vec::new(),
             loads: Vec::new(),
@@ -84,18 +84,18 @@ impl<'p> Estimator<'p> {
 
     /// The makespan, if stages follow each other.
     pub fn total(&self, estimates: &[Estimate]) -> f64 {
-        let pairs = estimates.windows(2).zip(&self.demands);
+        let pairs = estimates.windows(2).zip(&self.summaries);
         let counted_twice: f64 =
-            pairs.map(|(pair, demand)| demand.sent * pair[0].top_share * pair[1].top_share).sum();
+            pairs.map(|(pair, summary)| summary.sent * pair[0].top_share * pair[1].top_share).sum();
         estimates.iter().map(|estimate| estimate.seconds).sum::<f64>()
             - counted_twice * self.seconds_per_byte
     }
 
     /// `nodes` come fastest first; `all` gives the neighbouring stages' shares.
     pub fn estimate(&mut self, stage: usize, nodes: &[NodeId], all: &[Estimate]) -> Estimate {
-        let (problem, demand) = (self.problem, &self.demands[stage]);
+        let (problem, summary) = (self.problem, &self.summaries[stage]);
         self.steps += 30 + 12 * nodes.len() as u64;
-        let homeless = demand
+        let homeless = summary
             .awkward
             .iter()
             .filter(|piece| !nodes.iter().any(|&node| piece.fits(problem, node)))
@@ -107,26 +107,26 @@ impl<'p> Estimator<'p> {
         let [per_received, per_sent] = [stage.wrapping_sub(1), stage + 1].map(|other| {
             all.get(other).map_or(0.0, |other| other.top_share) * self.seconds_per_byte
         });
-        let received = self.demands.get(stage.wrapping_sub(1)).map_or(0.0, |before| before.sent);
-        let transfer = received * per_received + demand.sent * per_sent;
+        let received = self.summaries.get(stage.wrapping_sub(1)).map_or(0.0, |before| before.sent);
+        let transfer = received * per_received + summary.sent * per_sent;
         self.hosts.clear();
         self.hosts.extend(nodes.iter().map(|&node| {
             let node = problem.cluster.node(node);
-            let room = if demand.residue > 0.0 {
-                (node.memory as f64 - demand.scratch).max(0.0) / demand.residue
+            let room = if summary.residue > 0.0 {
+                (node.memory as f64 - summary.scratch).max(0.0) / summary.residue
             } else {
                 1.0
             };
-            (node.speed.recip(), node.speed / (demand.work + transfer * node.speed), room)
+            (node.runtime(1.0), node.speed / (summary.work + transfer * node.speed), room)
         }));
         let room: f64 = self.hosts.iter().map(|host| host.2).sum();
-        if room < 1.0 && demand.pieces > 1 {
+        if room < 1.0 && summary.pieces > 1 {
             return Estimate { seconds: HOPELESS * (2.0 - room), top_share: 1.0 };
         }
         let top_rate = self.hosts[0].1;
         // Small pieces never divide quite evenly either.
-        let unevenness = if nodes.len() > 1 && demand.pieces > demand.large.len() {
-            0.2 / demand.pieces as f64 / top_rate
+        let unevenness = if nodes.len() > 1 && summary.pieces > summary.large.len() {
+            0.2 / summary.pieces as f64 / top_rate
         } else {
             0.0
         };
@@ -146,7 +146,7 @@ impl<'p> Estimator<'p> {
             .zip(&self.hosts)
             .for_each(|(node, host)| rates[self.class[node.index()]] += host.1);
         let (mut seconds, mut large_enough) = (0.0_f64, 0.0);
-        for (rate, &share) in rates.iter().zip(&self.demands[stage].share_needing).rev() {
+        for (rate, &share) in rates.iter().zip(&self.summaries[stage].share_needing).rev() {
             large_enough += rate;
             if share > 0.0 {
                 seconds = seconds.max(share / large_enough);
@@ -176,7 +176,7 @@ impl<'p> Estimator<'p> {
         self.loads.clear();
         self.loads.resize(nodes.len(), 0.0);
         let mut longest = 0.0_f64;
-        for piece in &self.demands[stage].large {
+        for piece in &self.summaries[stage].large {
             let (mut soonest, mut best) = (HOPELESS, 0);
             for (index, (load, host)) in self.loads.iter().zip(&self.hosts).enumerate() {
                 let own = piece.work * host.0;
@@ -195,41 +195,41 @@ impl<'p> Estimator<'p> {
     }
 }
 
-impl<'p> Demand<'p> {
+impl<'p> StageSummary<'p> {
     fn new(problem: &Problem, pieces: &[&'p Piece], sizes: &[u64], seconds_per_byte: f64) -> Self {
         let nodes = problem.cluster.nodes();
-        let mut demand = Self { pieces: pieces.len(), work: 1e-9, ..Self::default() };
+        let mut summary = Self { pieces: pieces.len(), work: 1e-9, ..Self::default() };
         for piece in pieces {
-            demand.share_needing
+            summary.share_needing
                 [sizes.partition_point(|&size| size < piece.peak).min(sizes.len() - 1)] +=
                 piece.work;
-            demand.work += piece.work;
-            demand.residue += piece.residue as f64;
-            demand.scratch += 0.25 * (piece.peak - piece.residue) as f64 / pieces.len() as f64;
-            demand.sent += piece.sent as f64;
+            summary.work += piece.work;
+            summary.residue += piece.residue as f64;
+            summary.scratch += 0.25 * (piece.peak - piece.residue) as f64 / pieces.len() as f64;
+            summary.sent += piece.sent as f64;
         }
         let mut needing = 0.0;
-        for share in demand.share_needing.iter_mut().rev() {
-            needing += *share / demand.work;
+        for share in summary.share_needing.iter_mut().rev() {
+            needing += *share / summary.work;
             *share = needing;
         }
-        demand.share_needing[0] = 1.0;
+        summary.share_needing[0] = 1.0;
 
         let fewest_cores = nodes.iter().map(|node| node.cores).min().unwrap_or(Cores::ZERO);
-        demand.awkward.extend(pieces.iter().max_by_key(|piece| piece.peak));
-        demand.awkward.extend(
+        summary.awkward.extend(pieces.iter().max_by_key(|piece| piece.peak));
+        summary.awkward.extend(
             pieces.iter().filter(|piece| piece.is_picky(problem, fewest_cores)).take(MAX_PICKY),
         );
 
-        let top_speed = nodes.iter().map(|node| node.speed).fold(0.0, f64::max);
+        let best_pace = nodes.iter().map(|node| node.runtime(1.0)).fold(f64::INFINITY, f64::min);
         let size = |piece: &Piece| {
-            piece.work / top_speed + 0.2 * (piece.received + piece.sent) as f64 * seconds_per_byte
+            piece.work * best_pace + 0.2 * (piece.received + piece.sent) as f64 * seconds_per_byte
         };
         let small = pieces.iter().map(|piece| size(piece)).sum::<f64>() / (2 * nodes.len()) as f64;
-        demand.large.extend(pieces.iter().filter(|piece| size(piece) > small));
-        demand.large.sort_by(|a, b| size(b).total_cmp(&size(a)));
-        demand.large.truncate(MAX_LARGE);
-        demand
+        summary.large.extend(pieces.iter().filter(|piece| size(piece) > small));
+        summary.large.sort_by(|a, b| size(b).total_cmp(&size(a)));
+        summary.large.truncate(MAX_LARGE);
+        summary
     }
 }
 

@@ -1,6 +1,6 @@
 //! Tasks of one block that move together.
 
-use super::soft::{Bundle, Footprint};
+use super::soft::{Bundle, Vertex};
 use crate::model::{Cores, Link, NodeId, PerNode, PerTask, TaskId};
 use crate::planner::Problem;
 
@@ -16,7 +16,7 @@ pub enum Following {
 pub struct Group<'a> {
     problem: &'a Problem<'a>,
     pub tasks: Vec<TaskId>,
-    pub footprint: Footprint,
+    pub vertex: Vertex,
     /// The largest need among the tasks.
     pub need: u64,
     /// The memory of all the data that the tasks produce.
@@ -35,7 +35,7 @@ impl<'a> Group<'a> {
         Self {
             problem,
             tasks: Vec::new(),
-            footprint: Footprint::default(),
+            vertex: Vertex::default(),
             need: 0,
             produced: 0,
             cores: Cores::ZERO,
@@ -98,10 +98,10 @@ impl<'a> Group<'a> {
 
     fn measure<B: Copy + Into<Option<NodeId>>>(&mut self, block: &PerTask<B>) {
         let (problem, dag) = (self.problem, self.problem.dag());
-        (self.footprint.work, self.need, self.produced, self.cores) = (0.0, 0, 0, Cores::ZERO);
+        (self.vertex.work, self.need, self.produced, self.cores) = (0.0, 0, 0, Cores::ZERO);
         for &task in &self.tasks {
             let spec = problem.workflow.task(task);
-            self.footprint.work += spec.work;
+            self.vertex.work += spec.work;
             self.need = self.need.max(problem.need(task));
             self.cores = self.cores.max(spec.cores);
             self.produced += problem
@@ -125,26 +125,22 @@ impl<'a> Group<'a> {
             }
         };
         bundle_up(
-            &mut self.footprint.inputs,
+            &mut self.vertex.inputs,
             &mut self.tasks.iter().flat_map(|&task| dag.parents(task)),
         );
         bundle_up(
-            &mut self.footprint.outputs,
+            &mut self.vertex.outputs,
             &mut self.tasks.iter().flat_map(|&task| dag.children(task)),
         );
     }
 
     pub fn has_neighbour_in(&self, block: NodeId) -> bool {
-        self.footprint
-            .inputs
-            .iter()
-            .chain(&self.footprint.outputs)
-            .any(|bundle| bundle.block == block)
+        self.vertex.inputs.iter().chain(&self.vertex.outputs).any(|bundle| bundle.block == block)
     }
 
     /// The memory of the inputs that come from `block`.
     pub fn consumed_from(&self, block: NodeId) -> u64 {
-        let bundle = self.footprint.inputs.iter().find(|bundle| bundle.block == block);
+        let bundle = self.vertex.inputs.iter().find(|bundle| bundle.block == block);
         self.problem.workflow.footprint(bundle.map_or(0, |bundle| bundle.bytes))
     }
 

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use petgraph::unionfind::UnionFind;
 
-use super::Stages;
+use super::pieces::Stages;
 use crate::model::{Dag, PerTask, TaskId};
 use crate::planner::Problem;
 use crate::planner::direction::Direction;

@@ -2,7 +2,7 @@
 
 use petgraph::unionfind::UnionFind;
 
-use super::Stages;
+use super::pieces::Stages;
 use crate::model::{PerTask, TaskId};
 use crate::planner::Problem;
 use crate::planner::direction::Direction;

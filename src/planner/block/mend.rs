@@ -1,10 +1,11 @@
 //! Repair: tasks that lost their block join the others, connected ones together.
 
+use super::candidate::started_first;
 use super::group::Following;
+use super::memory::BlockMemory;
 use super::refine::Refiner;
-use super::room::Room;
 use crate::model::{NodeId, PerTask, TaskId};
-use crate::planner::blocks::Blocks;
+use crate::planner::quotient::Blocks;
 use crate::planner::{Control, Problem};
 
 /// As a share of the makespan: low, since nothing will even out the blocks afterwards.
@@ -17,17 +18,17 @@ pub fn mend(
     keep: &PerTask<Option<NodeId>>,
     control: &Control,
 ) -> Option<Blocks> {
-    let order = super::started_first(problem, order.to_vec());
+    let order = started_first(problem, order.to_vec());
     let mut block: PerTask<_> = keep
         .iter_enumerated()
         .map(|(task, node)| node.filter(|&node| problem.fits(task, node)))
         .collect();
     problem.present.started.iter().for_each(|&(task, node)| block[task] = Some(node));
-    let mut room = Room::new(problem, &order);
-    room.measure(&block);
+    let mut memory = BlockMemory::new(problem, &order);
+    memory.measure(&block);
     // A block that has outgrown its node is dealt anew, and may get some of its tasks back.
-    block.iter_mut().for_each(|node| *node = node.filter(|&node| !room.overflows(node)));
-    room.measure(&block);
+    block.iter_mut().for_each(|node| *node = node.filter(|&node| !memory.overflows(node)));
+    memory.measure(&block);
 
     let mut refiner = Refiner::new(problem, control);
     refiner.quotient.rebuild(&block).then_some(())?;
@@ -35,7 +36,7 @@ pub fn mend(
     for &task in order.iter().filter(|&&task| block[task].is_none()) {
         if !refiner.group.was_gathered_since(task, 0) {
             refiner.group.gather(task, Following::Component, usize::MAX, &block);
-            groups.push((refiner.group.footprint.work, task));
+            groups.push((refiner.group.vertex.work, task));
         }
     }
     groups.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -51,11 +52,11 @@ pub fn mend(
         control.proceed().ok()?;
         refiner.group.gather(seed, Following::Component, usize::MAX, &block);
         refiner.quotient.refresh();
-        let to = refiner.best_block(None, &mut room, &block, f64::INFINITY)?;
-        if refiner.quotient.add(&refiner.group.footprint, to) {
+        let to = refiner.best_block(None, &mut memory, &block, f64::INFINITY)?;
+        if refiner.quotient.add(&refiner.group.vertex, to) {
             refiner.quotient.sort().then_some(())?;
         }
-        room.record(&refiner.group, to, true, &block);
+        memory.record(&refiner.group, to, true, &block);
         refiner.group.tasks.iter().for_each(|&task| block[task] = Some(to));
     }
     let node = block.into_iter().collect::<Option<_>>()?;

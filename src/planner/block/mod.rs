@@ -8,15 +8,16 @@
 //! 3. [`refine`] forgets the stages and moves tasks to shorten a [`soft`] makespan.
 
 mod allot;
+mod candidate;
 mod deal;
 mod estimate;
 mod group;
 mod growth;
 mod levels;
+mod memory;
 mod mend;
 mod pieces;
 mod refine;
-mod room;
 mod shortlist;
 mod soft;
 mod starts;
@@ -25,27 +26,19 @@ mod tests;
 
 use rayon::prelude::*;
 
+use self::candidate::Candidate;
 use self::refine::Refiner;
 use self::shortlist::Shortlist;
-use super::blocks::Blocks;
+use self::starts::is_cramped;
 use super::direction::Direction;
+use super::quotient::Blocks;
 use super::{Control, Effort, Options, PlanError, Problem, paper, traversal};
 use crate::model::{NodeId, PerTask, TaskId};
-
-/// Each task's stage. No edge leads to an earlier stage, and no stage is empty.
-type Stages = PerTask<u32>;
 
 /// A round of the race: how many candidates are refined, and each one's share of the budget.
 const ROUNDS: [(usize, f64); 2] = [(4, 0.1), (2, 0.5)];
 /// Refinement rarely makes up for more than this.
 const OUT_OF_THE_RACE: f64 = 1.5;
-
-/// Valid blocks.
-#[derive(Clone)]
-struct Candidate {
-    blocks: Blocks,
-    makespan: f64,
-}
 
 pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<Blocks, PlanError> {
     let Some(shortlist) = Shortlist::of(problem) else {
@@ -141,14 +134,6 @@ fn is_worth_partitioning(
         }
 }
 
-/// Whether even the largest node cannot hold a fair share of all edges beside the hungriest task.
-fn is_cramped(problem: &Problem) -> bool {
-    let (dag, nodes) = (problem.dag(), problem.cluster.nodes());
-    let edges = problem.workflow.footprint(dag.edges().map(|edge| edge.bytes).sum());
-    let hungriest = dag.tasks().map(|task| problem.need(task)).max().unwrap_or(0);
-    nodes.iter().all(|node| node.memory < hungriest + edges / nodes.len() as u64)
-}
-
 /// Refines the best few a little, and the best of those a lot.
 fn race(
     problem: &Problem,
@@ -183,14 +168,4 @@ fn race(
         done += span;
     }
     field.into_iter().min_by(|a, b| a.makespan.total_cmp(&b.makespan))
-}
-
-/// A task that is already running cannot wait for another.
-fn started_first(problem: &Problem, mut order: Vec<TaskId>) -> Vec<TaskId> {
-    if !problem.present.started.is_empty() {
-        let mut is_pending = problem.dag().per_task(true);
-        problem.present.started.iter().for_each(|&(task, _)| is_pending[task] = false);
-        order.sort_by_key(|&task| is_pending[task]);
-    }
-    order
 }

@@ -3,9 +3,11 @@
 use fixedbitset::FixedBitSet;
 use petgraph::unionfind::UnionFind;
 
-use super::Stages;
 use crate::model::{Cores, NodeId, PerTask, TaskId};
 use crate::planner::Problem;
+
+/// Each task's stage. No edge leads to an earlier stage, and no stage is empty.
+pub type Stages = PerTask<u32>;
 
 #[derive(Debug, Clone)]
 pub struct Piece {

@@ -4,12 +4,12 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 
-use super::Candidate;
+use super::candidate::{Candidate, started_first};
 use super::group::{Following, Group};
-use super::room::Room;
+use super::memory::BlockMemory;
 use super::soft::{Memo, SoftQuotient};
 use crate::model::{NodeId, PerTask, TaskId};
-use crate::planner::blocks::Blocks;
+use crate::planner::quotient::Blocks;
 use crate::planner::{Control, Problem};
 
 /// The most descendants or ancestors that a task takes along.
@@ -70,11 +70,11 @@ impl<'a> Refiner<'a> {
 
     /// Scores blocks from anywhere, unless they overflow or wait for each other.
     pub fn assess(&mut self, blocks: Blocks) -> Option<Candidate> {
-        let blocks = Blocks { order: super::started_first(self.problem, blocks.order), ..blocks };
-        let mut room = Room::new(self.problem, &blocks.order);
-        room.measure(&blocks.node);
+        let blocks = Blocks { order: started_first(self.problem, blocks.order), ..blocks };
+        let mut memory = BlockMemory::new(self.problem, &blocks.order);
+        memory.measure(&blocks.node);
         let valid = self.quotient.rebuild(&blocks.node)
-            && !self.by_speed.iter().any(|&node| room.overflows(node));
+            && !self.by_speed.iter().any(|&node| memory.overflows(node));
         valid.then(|| Candidate { makespan: self.quotient.makespan(), blocks })
     }
 
@@ -95,7 +95,8 @@ impl<'a> Refiner<'a> {
             Following::Ancestors,
         ];
         let coolest = SoftQuotient::LOWEST_TEMPERATURE.max(heat.temperature * 0.1);
-        let (mut makespan, mut room) = (best.makespan, Room::new(self.problem, &best.blocks.order));
+        let (mut makespan, mut memory) =
+            (best.makespan, BlockMemory::new(self.problem, &best.blocks.order));
         self.quotient.rebuild(&node);
         self.seeds.shuffle(rng);
         for following in sweeps.into_iter().cycle() {
@@ -110,13 +111,13 @@ impl<'a> Refiner<'a> {
             self.quotient.set_temperature(
                 makespan * heat.temperature * (coolest / heat.temperature).powf(spent),
             );
-            room.measure(&node);
-            self.steps += std::mem::take(&mut room.steps);
-            if following != Following::Component && self.exchange_nodes(&mut node, &room) {
+            memory.measure(&node);
+            self.steps += std::mem::take(&mut memory.steps);
+            if following != Following::Component && self.exchange_nodes(&mut node, &memory) {
                 self.quotient.rebuild(&node);
             } else {
                 let noise = heat.noise * (1.0 - spent / 0.8).max(0.0);
-                self.sweep(&mut node, &mut room, following, noise, begin + budget, rng);
+                self.sweep(&mut node, &mut memory, following, noise, begin + budget, rng);
             }
             makespan = self.quotient.makespan();
             if makespan < best.makespan {
@@ -130,7 +131,7 @@ impl<'a> Refiner<'a> {
     fn sweep(
         &mut self,
         node: &mut PerTask<NodeId>,
-        room: &mut Room,
+        memory: &mut BlockMemory,
         following: Following,
         noise: f64,
         end: u64,
@@ -152,12 +153,12 @@ impl<'a> Refiner<'a> {
                     && self.group.has_neighbour_in(from)
             };
             if gathered
-                && !self.has_nowhere_to_go(from, room)
-                && room.can_lose(&self.group, from, node)
+                && !self.has_nowhere_to_go(from, memory)
+                && memory.can_lose(&self.group, from, node)
             {
                 let tolerance =
                     if noise > 0.0 { rng.random::<f64>().powf(-noise) } else { 1.0 - 1e-9 };
-                self.move_group(from, tolerance, node, room);
+                self.move_group(from, tolerance, node, memory);
             }
         }
     }
@@ -169,20 +170,20 @@ impl<'a> Refiner<'a> {
         from: NodeId,
         tolerance: f64,
         node: &mut PerTask<NodeId>,
-        room: &mut Room,
+        memory: &mut BlockMemory,
     ) {
-        let emptied = self.quotient.remove(&self.group.footprint, from);
+        let emptied = self.quotient.remove(&self.group.vertex, from);
         self.quotient.refresh();
-        self.memo.reset(&self.group.footprint);
+        self.memo.reset(&self.group.vertex);
         let staying = self.quotient.total()
-            + self.quotient.cost_of_adding(&self.group.footprint, from, &mut self.memo);
+            + self.quotient.cost_of_adding(&self.group.vertex, from, &mut self.memo);
         let to = self
-            .best_block(Some(from), room, node, staying * tolerance - self.quotient.total())
+            .best_block(Some(from), memory, node, staying * tolerance - self.quotient.total())
             .unwrap_or(from);
-        let appeared = self.quotient.add(&self.group.footprint, to);
+        let appeared = self.quotient.add(&self.group.vertex, to);
         if to != from {
-            room.record(&self.group, from, false, node);
-            room.record(&self.group, to, true, node);
+            memory.record(&self.group, from, false, node);
+            memory.record(&self.group, to, true, node);
             self.group.tasks.iter().for_each(|&task| node[task] = to);
             if appeared || emptied {
                 self.quotient.sort();
@@ -190,11 +191,11 @@ impl<'a> Refiner<'a> {
         }
     }
 
-    fn has_nowhere_to_go(&mut self, from: NodeId, room: &Room) -> bool {
+    fn has_nowhere_to_go(&mut self, from: NodeId, memory: &BlockMemory) -> bool {
         let is_open = |&to: &NodeId| {
             to != from
-                && room.might_take(&self.group, to)
-                && self.quotient.can_add(&self.group.footprint, to)
+                && memory.might_take(&self.group, to)
+                && self.quotient.can_add(&self.group.vertex, to)
         };
         let first_open = self.by_speed.iter().position(is_open);
         self.steps += 4 * first_open.unwrap_or(self.by_speed.len()) as u64;
@@ -205,25 +206,25 @@ impl<'a> Refiner<'a> {
     pub(super) fn best_block<B: Copy + Into<Option<NodeId>>>(
         &mut self,
         except: Option<NodeId>,
-        room: &mut Room,
+        memory: &mut BlockMemory,
         block: &PerTask<B>,
         mut ceiling: f64,
     ) -> Option<NodeId> {
-        let footprint = &self.group.footprint;
-        self.memo.reset(footprint);
+        let vertex = &self.group.vertex;
+        self.memo.reset(vertex);
         self.steps += 100 + 5 * self.by_speed.len() as u64;
         let mut best = None;
         for &to in &self.by_speed {
-            if self.quotient.cost_of_work(footprint, to, &mut self.memo) < ceiling
+            if self.quotient.cost_of_work(vertex, to, &mut self.memo) < ceiling
                 && Some(to) != except
-                && room.might_take(&self.group, to)
-                && self.quotient.can_add(footprint, to)
+                && memory.might_take(&self.group, to)
+                && self.quotient.can_add(vertex, to)
             {
-                self.steps += 10 + 6 * (footprint.inputs.len() + footprint.outputs.len()) as u64;
-                let cost = self.quotient.cost_of_adding(footprint, to, &mut self.memo);
+                self.steps += 10 + 6 * (vertex.inputs.len() + vertex.outputs.len()) as u64;
+                let cost = self.quotient.cost_of_adding(vertex, to, &mut self.memo);
                 if cost < ceiling
                     && self.group.is_welcome_on(to)
-                    && room.can_take(&self.group, to, block)
+                    && memory.can_take(&self.group, to, block)
                 {
                     (best, ceiling) = (Some(to), cost);
                 }
@@ -233,7 +234,7 @@ impl<'a> Refiner<'a> {
     }
 
     /// Makes the best exchange of two blocks' nodes, if any gains.
-    fn exchange_nodes(&mut self, node: &mut PerTask<NodeId>, room: &Room) -> bool {
+    fn exchange_nodes(&mut self, node: &mut PerTask<NodeId>, memory: &BlockMemory) -> bool {
         const TRIALS: usize = 8;
         let cluster = self.problem.cluster;
         self.quotient.refresh();
@@ -248,10 +249,10 @@ impl<'a> Refiner<'a> {
             for (other, &fast) in self.by_speed[..index].iter().enumerate() {
                 // The soft makespan is convex, so an exchange that gains also gains to first order.
                 let gain = (pressure[index] - pressure[other])
-                    * (cluster.node(slow).speed.recip() - cluster.node(fast).speed.recip());
+                    * (cluster.node(slow).runtime(1.0) - cluster.node(fast).runtime(1.0));
                 if gain > 0.0
-                    && room.peak(slow) <= cluster.node(fast).memory
-                    && room.peak(fast) <= cluster.node(slow).memory
+                    && memory.peak(slow) <= cluster.node(fast).memory
+                    && memory.peak(fast) <= cluster.node(slow).memory
                 {
                     promising.push((gain, slow, fast));
                 }

@@ -1,7 +1,7 @@
 //! The search keeps a table with one entry per pair of nodes, so huge clusters are narrowed first.
 
-use super::super::blocks::Blocks;
 use crate::model::{Cluster, NodeId, PerNode};
+use crate::planner::quotient::Blocks;
 use crate::planner::{PlanError, Present, Problem};
 
 const MAX_NODES: usize = 1024;

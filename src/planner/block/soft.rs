@@ -19,7 +19,7 @@ pub struct Bundle {
 
 /// All that the quotient graph sees of some tasks that move together.
 #[derive(Debug, Default)]
-pub struct Footprint {
+pub struct Vertex {
     pub work: f64,
     pub inputs: Vec<Bundle>,
     pub outputs: Vec<Bundle>,
@@ -110,7 +110,7 @@ impl<'a> SoftQuotient<'a> {
                     self.problem.cluster.transfer_seconds(from, to, self.arc(from, to).bytes)
                         + bottom[to]
                 });
-            bottom[from] = self.work[from] / self.speed(from) + below.fold(0.0, f64::max);
+            bottom[from] = self.seconds(from, from) + below.fold(0.0, f64::max);
         }
         bottom.into_iter().fold(0.0, f64::max)
     }
@@ -165,7 +165,7 @@ impl<'a> SoftQuotient<'a> {
     /// Whether the graph stays acyclic if the tasks join `block`. They must be free to run between
     /// their inputs and outputs, as tasks are that [`Self::remove`] has just taken out.
     #[inline]
-    pub fn can_add(&self, tasks: &Footprint, block: NodeId) -> bool {
+    pub fn can_add(&self, tasks: &Vertex, block: NodeId) -> bool {
         tasks.inputs.iter().all(|input| !self.reaches(block, input.block))
             && tasks.outputs.iter().all(|output| !self.reaches(output.block, block))
     }
@@ -180,14 +180,14 @@ impl<'a> SoftQuotient<'a> {
 
     /// A quick lower bound on [`Self::cost_of_adding`], which leaves out the edges.
     #[inline]
-    pub fn cost_of_work(&self, tasks: &Footprint, block: NodeId, memo: &mut Memo) -> f64 {
+    pub fn cost_of_work(&self, tasks: &Vertex, block: NodeId, memo: &mut Memo) -> f64 {
         let factor = memo.0[0].exp(tasks.work * self.coldness, self.speed(block));
         self.inward[block] * self.weight[block] * self.outward[block] * (factor - 1.0)
     }
 
     /// By how much the total grows if the tasks join `block`.
     #[inline]
-    pub fn cost_of_adding(&self, tasks: &Footprint, block: NodeId, memo: &mut Memo) -> f64 {
+    pub fn cost_of_adding(&self, tasks: &Vertex, block: NodeId, memo: &mut Memo) -> f64 {
         let cluster = self.problem.cluster;
         let (memo_work, memo_bundles) = memo.0.split_at_mut(1);
         let (memo_in, memo_out) = memo_bundles.split_at_mut(tasks.inputs.len());
@@ -218,7 +218,7 @@ impl<'a> SoftQuotient<'a> {
     }
 
     /// Returns whether an arc appeared, in which case [`Self::sort`] must follow.
-    pub fn add(&mut self, tasks: &Footprint, block: NodeId) -> bool {
+    pub fn add(&mut self, tasks: &Vertex, block: NodeId) -> bool {
         let listed = self.arc_count;
         self.work[block] += tasks.work;
         self.update(tasks, block, |arc, bundle| {
@@ -228,7 +228,7 @@ impl<'a> SoftQuotient<'a> {
     }
 
     /// Returns whether an arc lost its last edge, in which case [`Self::sort`] would free up moves.
-    pub fn remove(&mut self, tasks: &Footprint, block: NodeId) -> bool {
+    pub fn remove(&mut self, tasks: &Vertex, block: NodeId) -> bool {
         let mut emptied = false;
         self.work[block] -= tasks.work;
         self.update(tasks, block, |arc, bundle| {
@@ -240,7 +240,7 @@ impl<'a> SoftQuotient<'a> {
 
     /// Lets `block` run at the speed of another node, to try out an exchange.
     pub fn pretend_speed(&mut self, block: NodeId, of: NodeId) {
-        self.weight[block] = (self.work[block] / self.speed(of) * self.coldness).exp();
+        self.weight[block] = (self.seconds(block, of) * self.coldness).exp();
     }
 
     /// Drops empty arcs, orders the blocks and finds their descendants. Returns whether that worked.
@@ -282,12 +282,7 @@ impl<'a> SoftQuotient<'a> {
         self.order.len() == self.size
     }
 
-    fn update(
-        &mut self,
-        tasks: &Footprint,
-        block: NodeId,
-        mut change: impl FnMut(&mut Arc, &Bundle),
-    ) {
+    fn update(&mut self, tasks: &Vertex, block: NodeId, mut change: impl FnMut(&mut Arc, &Bundle)) {
         self.reweigh_block(block);
         let inputs = tasks.inputs.iter().map(|input| (input.block, block, input));
         for (from, to, bundle) in
@@ -325,18 +320,24 @@ impl<'a> SoftQuotient<'a> {
         &self.arcs[from.index() * self.size + to.index()]
     }
 
+    /// How long the tasks of `block` take on `node`.
+    #[inline]
+    fn seconds(&self, block: NodeId, node: NodeId) -> f64 {
+        self.problem.cluster.node(node).runtime(self.work[block])
+    }
+
     #[inline]
     fn speed(&self, block: NodeId) -> f64 {
         self.problem.cluster.node(block).speed
     }
 }
 
-/// Saves exponentials while one footprint is tried on nodes of equal speed or bandwidth.
+/// Saves exponentials while one vertex is tried on nodes of equal speed or bandwidth.
 #[derive(Default)]
 pub struct Memo(Vec<LastExp>);
 
 impl Memo {
-    pub fn reset(&mut self, tasks: &Footprint) {
+    pub fn reset(&mut self, tasks: &Vertex) {
         self.0.clear();
         self.0.resize(1 + tasks.inputs.len() + tasks.outputs.len(), LastExp::default());
     }

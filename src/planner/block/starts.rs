@@ -7,12 +7,12 @@ use rand_pcg::Pcg64Mcg;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::allot::{Allotment, allot};
+use super::candidate::Candidate;
 use super::deal::deal;
 use super::growth::{Growth, Limits};
 use super::levels::Levels;
-use super::pieces::Pieces;
+use super::pieces::{Pieces, Stages};
 use super::refine::Refiner;
-use super::{Candidate, Stages, is_cramped};
 use crate::model::TaskId;
 use crate::planner::direction::Direction;
 use crate::planner::{Control, Problem};
@@ -74,6 +74,14 @@ pub fn search(
         candidates.extend(blocks.and_then(|blocks| judge.assess(blocks)));
     }
     candidates
+}
+
+/// Whether even the largest node cannot hold a fair share of all edges beside the hungriest task.
+pub fn is_cramped(problem: &Problem) -> bool {
+    let (dag, nodes) = (problem.dag(), problem.cluster.nodes());
+    let edges = problem.workflow.footprint(dag.edges().map(|edge| edge.bytes).sum());
+    let hungriest = dag.tasks().map(|task| problem.need(task)).max().unwrap_or(0);
+    nodes.iter().all(|node| node.memory < hungriest + edges / nodes.len() as u64)
 }
 
 /// Takes turns between cutting levels and growing pieces.

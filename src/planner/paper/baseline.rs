@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::{ADVICE, nodes_by_memory};
+use super::nodes::{ADVICE, nodes_by_memory};
 use crate::model::{DisplayBytes, TaskId};
-use crate::planner::blocks::Blocks;
+use crate::planner::quotient::Blocks;
 use crate::planner::{Control, PlanError, Problem, traversal};
 
 pub fn daghetmem(problem: &Problem, control: &Control) -> Result<Blocks, PlanError> {

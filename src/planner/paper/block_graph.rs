@@ -7,7 +7,7 @@ use index_vec::{IndexVec, index_vec};
 use super::block::Block;
 use crate::model::NodeId;
 use crate::planner::Problem;
-use crate::planner::blocks::Blocks;
+use crate::planner::quotient::Blocks;
 
 index_vec::define_index_type! {
     pub struct BlockId = u32;
@@ -81,8 +81,8 @@ impl<'a> BlockGraph<'a> {
 
     /// Without a node, the speed is taken to be 1.
     pub fn seconds(&self, block: BlockId) -> f64 {
-        self.blocks[block].work
-            / self.node[block].map_or(1.0, |node| self.problem.cluster.node(node).speed)
+        let work = self.blocks[block].work;
+        self.node[block].map_or(work, |node| self.problem.cluster.node(node).runtime(work))
     }
 
     /// Without a node at either end, the bandwidth is taken to be the cluster's.

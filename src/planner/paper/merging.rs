@@ -3,9 +3,9 @@
 
 use std::collections::VecDeque;
 
-use super::ADVICE;
 use super::block::Block;
 use super::block_graph::{BlockGraph, BlockId, Links, PerBlock, longest, outside};
+use super::nodes::ADVICE;
 use crate::model::{DisplayBytes, NodeId};
 use crate::planner::{Control, PlanError};
 
@@ -162,7 +162,7 @@ impl<'a> Search<'a> {
             below.map(|(child, bytes)| graph.delay(host, child, bytes) + self.bottom[child]);
         let work: f64 = members.iter().map(|&member| graph.blocks[member].work).sum();
         let through = above.fold(0.0, f64::max)
-            + work / graph.problem.cluster.node(node).speed
+            + graph.problem.cluster.node(node).runtime(work)
             + below.fold(0.0, f64::max);
 
         let before = longest(&self.bottom);

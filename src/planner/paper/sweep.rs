@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rayon::prelude::*;
 
 use super::block_graph::BlockGraph;
-use super::{assignment, merging, nodes_by_memory, swapping};
+use super::nodes::nodes_by_memory;
+use super::{assignment, merging, swapping};
 use crate::model::NodeId;
-use crate::planner::blocks::Blocks;
 use crate::planner::partition::partition;
+use crate::planner::quotient::Blocks;
 use crate::planner::{Control, PlanError, Problem};
 
 /// The largest k'. Steps 3 and 4 are at least quadratic in it.

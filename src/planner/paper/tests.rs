@@ -5,11 +5,12 @@ use rand::RngExt;
 
 use super::block::Block;
 use super::block_graph::{BlockGraph, BlockId};
+use super::nodes::nodes_by_memory;
 use super::*;
-use crate::model::{Cluster, Model, Network, Node, Storage, TaskId, Workflow};
-use crate::planner::blocks::Blocks;
+use crate::model::{Cluster, Model, Network, Node, NodeId, Storage, TaskId, Workflow};
+use crate::planner::quotient::Blocks;
 use crate::planner::testing::{cluster, ids, random_instance, rng, workflow};
-use crate::planner::{Control, PlanError, evaluate};
+use crate::planner::{Control, PlanError, Problem, evaluate};
 
 type Planner = fn(&Problem, &Control) -> Result<Blocks, PlanError>;
 const PLANNERS: [Planner; 2] = [daghetmem, |problem, control| daghetpart(problem, 7, control)];

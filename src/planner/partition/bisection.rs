@@ -1,6 +1,6 @@
-//! A cut through a graph that all edges cross in the same direction.
+//! A cut through a graph that all edges cross in the same orientation.
 
-use super::graph::{Direction, Graph};
+use super::graph::{Graph, Orientation};
 use crate::model::{PerTask, TaskId};
 
 /// What the upper side of a bisection should weigh.
@@ -58,15 +58,15 @@ impl Bisection {
         bisection
     }
 
-    /// A cut that has yet to pass any vertex in `direction`.
-    pub fn at_start(graph: &Graph, direction: Direction) -> Self {
-        Self::new(graph, graph.dag.per_task(direction == Direction::Up))
+    /// A cut that has yet to pass any vertex in `orientation`.
+    pub fn at_start(graph: &Graph, orientation: Orientation) -> Self {
+        Self::new(graph, graph.dag.per_task(orientation == Orientation::Up))
     }
 
     /// The way the cut must move to pass `vertex`.
     #[inline]
-    pub fn towards(&self, vertex: TaskId) -> Direction {
-        if self.is_upper[vertex] { Direction::Up } else { Direction::Down }
+    pub fn towards(&self, vertex: TaskId) -> Orientation {
+        if self.is_upper[vertex] { Orientation::Up } else { Orientation::Down }
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! Shrinks a graph by contracting edges, without ever closing a cycle.
 
-use super::graph::{Direction, Graph};
+use super::graph::{Graph, Orientation};
 use crate::model::{Dag, Edge, PerTask, TaskId};
 
 /// A graph this small is bisected directly.
@@ -26,7 +26,8 @@ pub fn coarsen(graph: &Graph) -> Vec<Level> {
         if finer.size() <= COARSE_ENOUGH {
             return levels;
         }
-        let [down, up] = [Direction::Down, Direction::Up].map(|way| Clustering::new(finer, way));
+        let [down, up] =
+            [Orientation::Down, Orientation::Up].map(|way| Clustering::new(finer, way));
         let clustering = if up.hidden_bytes > down.hidden_bytes { up } else { down };
         if clustering.weight.len() as f64 > MOST_KEPT * finer.size() as f64 {
             return levels;
@@ -45,12 +46,12 @@ struct Clustering {
 impl Clustering {
     /// Visits the vertices in topological order. Each opens a cluster or joins the newest one
     /// behind it, so every edge leads from an older cluster to a newer one.
-    fn new(graph: &Graph, direction: Direction) -> Self {
+    fn new(graph: &Graph, orientation: Orientation) -> Self {
         let limit = graph.total_weight * LARGEST_SHARE.min(GROWTH / graph.size() as f64);
         let mut cluster = graph.dag.per_task(TaskId::new(0));
         let (mut weight, mut hidden_bytes) = (PerTask::<f64>::new(), 0);
         let mut visit = |&vertex: &TaskId| {
-            let behind = graph.behind(vertex, direction);
+            let behind = graph.behind(vertex, orientation);
             let (mut newest, mut tie, mut heaviest) = (None, 0, 0);
             for link in behind {
                 heaviest = link.bytes.max(heaviest);
@@ -71,9 +72,9 @@ impl Clustering {
                 cluster[vertex] = weight.push(graph.weight[vertex]);
             }
         };
-        match direction {
-            Direction::Down => graph.dag.topological().iter().for_each(&mut visit),
-            Direction::Up => graph.dag.topological().iter().rev().for_each(&mut visit),
+        match orientation {
+            Orientation::Down => graph.dag.topological().iter().for_each(&mut visit),
+            Orientation::Up => graph.dag.topological().iter().rev().for_each(&mut visit),
         }
         Self { cluster, weight, hidden_bytes }
     }

@@ -26,12 +26,12 @@ pub fn induced(dag: &Dag, tasks: &[TaskId]) -> Dag {
 
 /// Every step of the partitioner works from the sources down or, mirrored, from the sinks up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
+pub enum Orientation {
     Down,
     Up,
 }
 
-impl Direction {
+impl Orientation {
     pub fn opposite(self) -> Self {
         match self {
             Self::Down => Self::Up,
@@ -73,33 +73,33 @@ impl Graph {
         self.weight.len()
     }
 
-    /// The neighbours that come before `vertex` when going in `direction`.
+    /// The neighbours that come before `vertex` when going in `orientation`.
     #[inline]
-    pub fn behind(&self, vertex: TaskId, direction: Direction) -> &[Link] {
-        match direction {
-            Direction::Down => self.dag.parents(vertex),
-            Direction::Up => self.dag.children(vertex),
+    pub fn behind(&self, vertex: TaskId, orientation: Orientation) -> &[Link] {
+        match orientation {
+            Orientation::Down => self.dag.parents(vertex),
+            Orientation::Up => self.dag.children(vertex),
         }
     }
 
     #[inline]
-    pub fn ahead(&self, vertex: TaskId, direction: Direction) -> &[Link] {
-        self.behind(vertex, direction.opposite())
+    pub fn ahead(&self, vertex: TaskId, orientation: Orientation) -> &[Link] {
+        self.behind(vertex, orientation.opposite())
     }
 
-    /// By how much the cut shrinks when it passes `vertex` in `direction`.
+    /// By how much the cut shrinks when it passes `vertex` in `orientation`.
     #[inline]
-    pub fn gain(&self, vertex: TaskId, direction: Direction) -> i64 {
-        match direction {
-            Direction::Down => -self.surplus[vertex],
-            Direction::Up => self.surplus[vertex],
+    pub fn gain(&self, vertex: TaskId, orientation: Orientation) -> i64 {
+        match orientation {
+            Orientation::Down => -self.surplus[vertex],
+            Orientation::Up => self.surplus[vertex],
         }
     }
 
     /// Ranks `vertex` by its gain per weight, since weight is what the balance rations.
     #[inline]
-    pub fn by_gain(&self, vertex: TaskId, direction: Direction) -> Ranked {
-        Ranked::new(self.gain(vertex, direction) as f64 / self.weight[vertex], vertex)
+    pub fn by_gain(&self, vertex: TaskId, orientation: Orientation) -> Ranked {
+        Ranked::new(self.gain(vertex, orientation) as f64 / self.weight[vertex], vertex)
     }
 }
 

@@ -6,24 +6,24 @@ use rand::RngExt;
 use rand_pcg::Pcg64Mcg;
 
 use super::bisection::{Balance, Bisection, Score};
-use super::graph::{Direction, Graph, Ranked, bytes};
+use super::graph::{Graph, Orientation, Ranked, bytes};
 use crate::model::{PerTask, TaskId};
 
 /// Takes the ready vertex that gains most. Finds cuts across a workflow, between its stages.
-pub fn by_gain(graph: &Graph, balance: Balance, direction: Direction) -> Bisection {
-    let mut growth = Growth::new(graph, balance, direction);
+pub fn by_gain(graph: &Graph, balance: Balance, orientation: Orientation) -> Bisection {
+    let mut growth = Growth::new(graph, balance, orientation);
     let mut missing: PerTask<usize> =
-        graph.dag.tasks().map(|vertex| graph.behind(vertex, direction).len()).collect();
+        graph.dag.tasks().map(|vertex| graph.behind(vertex, orientation).len()).collect();
     let first = graph.dag.tasks().filter(|&vertex| missing[vertex] == 0);
-    let mut ready: BinaryHeap<_> = first.map(|vertex| graph.by_gain(vertex, direction)).collect();
+    let mut ready: BinaryHeap<_> = first.map(|vertex| graph.by_gain(vertex, orientation)).collect();
     while let Some(vertex) = ready.pop().map(Ranked::vertex) {
         if !growth.take(vertex) {
             break;
         }
-        for next in graph.ahead(vertex, direction) {
+        for next in graph.ahead(vertex, orientation) {
             missing[next.task] -= 1;
             if missing[next.task] == 0 {
-                ready.push(graph.by_gain(next.task, direction));
+                ready.push(graph.by_gain(next.task, orientation));
             }
         }
     }
@@ -35,10 +35,10 @@ pub fn by_gain(graph: &Graph, balance: Balance, direction: Direction) -> Bisecti
 pub fn by_ties(
     graph: &Graph,
     balance: Balance,
-    direction: Direction,
+    orientation: Orientation,
     rng: &mut Pcg64Mcg,
 ) -> Bisection {
-    let (dag, mut growth) = (&graph.dag, Growth::new(graph, balance, direction));
+    let (dag, mut growth) = (&graph.dag, Growth::new(graph, balance, orientation));
     let all_bytes: PerTask<u64> = dag
         .tasks()
         .map(|vertex| bytes(dag.parents(vertex)) + bytes(dag.children(vertex)))
@@ -49,20 +49,20 @@ pub fn by_ties(
     let (mut frontier, mut path) = (BinaryHeap::new(), Vec::new());
     while let Some(goal) = frontier.pop().map(Ranked::vertex).or_else(|| seeds.next()) {
         if !std::mem::replace(&mut seen[goal], true) {
-            path.push((goal, graph.behind(goal, direction).iter()));
+            path.push((goal, graph.behind(goal, orientation).iter()));
         }
         while let Some((vertex, behind)) = path.last_mut() {
             let vertex = *vertex;
             if let Some(link) = behind.find(|link| !seen[link.task]) {
                 seen[link.task] = true;
-                path.push((link.task, graph.behind(link.task, direction).iter()));
+                path.push((link.task, graph.behind(link.task, orientation).iter()));
                 continue;
             }
             path.pop();
             if !growth.take(vertex) {
                 return growth.best();
             }
-            for link in graph.ahead(vertex, direction).iter().filter(|link| !seen[link.task]) {
+            for link in graph.ahead(vertex, orientation).iter().filter(|link| !seen[link.task]) {
                 tied_bytes[link.task] += link.bytes;
                 let share = tied_bytes[link.task] as f64 / all_bytes[link.task].max(1) as f64;
                 frontier.push(Ranked::new(share, link.task));
@@ -76,17 +76,17 @@ pub fn by_ties(
 struct Growth<'a> {
     graph: &'a Graph,
     balance: Balance,
-    direction: Direction,
+    orientation: Orientation,
     bisection: Bisection,
     best: Score,
     since_best: Vec<TaskId>,
 }
 
 impl<'a> Growth<'a> {
-    fn new(graph: &'a Graph, balance: Balance, direction: Direction) -> Self {
-        let bisection = Bisection::at_start(graph, direction);
+    fn new(graph: &'a Graph, balance: Balance, orientation: Orientation) -> Self {
+        let bisection = Bisection::at_start(graph, orientation);
         let best = bisection.score(balance);
-        Self { graph, balance, direction, bisection, best, since_best: Vec::new() }
+        Self { graph, balance, orientation, bisection, best, since_best: Vec::new() }
     }
 
     /// Returns whether there is room for more.
@@ -98,9 +98,9 @@ impl<'a> Growth<'a> {
             self.best = score;
             self.since_best.clear();
         }
-        match self.direction {
-            Direction::Down => self.bisection.upper_weight < self.balance.most,
-            Direction::Up => self.bisection.upper_weight > self.balance.least,
+        match self.orientation {
+            Orientation::Down => self.bisection.upper_weight < self.balance.most,
+            Orientation::Up => self.bisection.upper_weight > self.balance.least,
         }
     }
 

@@ -18,14 +18,14 @@ use rand_pcg::Pcg64Mcg;
 
 use bisection::{Balance, Bisection};
 pub use graph::induced;
-use graph::{Direction, Graph};
+use graph::{Graph, Orientation};
 
 use super::{Control, PlanError};
 use crate::model::{TaskId, Workflow};
 
 /// The share by which a part's work may exceed the average, where the tasks' sizes allow.
 const IMBALANCE: f64 = 0.03;
-/// Random starts in each direction. A graph that coarsening shrank less gets fewer.
+/// Random starts in each orientation. A graph that coarsening shrank less gets fewer.
 const MOST_STARTS: usize = 4;
 
 /// Splits `tasks` into at most `count` parts of similar work, with few bytes between them.
@@ -88,16 +88,16 @@ fn best_initial(graph: &Graph, balance: Balance, starts: usize, rng: &mut Pcg64M
         refinement::refine(graph, balance, &mut bisection);
         bisection
     };
-    let mut best = refined(initial::by_ties(graph, balance, Direction::Down, rng));
-    let directions = [Direction::Up, Direction::Down].into_iter().cycle();
-    for (attempt, direction) in directions.take(2 * starts + 1).enumerate() {
+    let mut best = refined(initial::by_ties(graph, balance, Orientation::Down, rng));
+    let directions = [Orientation::Up, Orientation::Down].into_iter().cycle();
+    for (attempt, orientation) in directions.take(2 * starts + 1).enumerate() {
         let score = best.score(balance);
         if score.excess == 0.0 && score.cut == 0 {
             break;
         }
         let rival = refined(match attempt {
-            0 | 1 => initial::by_gain(graph, balance, direction),
-            _ => initial::by_ties(graph, balance, direction, rng),
+            0 | 1 => initial::by_gain(graph, balance, orientation),
+            _ => initial::by_ties(graph, balance, orientation, rng),
         });
         if rival.score(balance) < score {
             best = rival;

@@ -3,7 +3,7 @@
 use std::collections::BinaryHeap;
 
 use super::bisection::{Balance, Bisection};
-use super::graph::{Direction, Graph, Ranked};
+use super::graph::{Graph, Orientation, Ranked};
 use crate::model::{PerTask, TaskId};
 
 const MOST_PASSES: usize = 3;
@@ -33,7 +33,7 @@ struct Pass<'a> {
     /// How many edges join each vertex to others of its side that lie between it and the cut.
     blockers: PerTask<u32>,
     moved: PerTask<bool>,
-    /// Vertices that were free to move when queued, by the direction that the cut would take.
+    /// Vertices that were free to move when queued, by the orientation that the cut would take.
     queues: [BinaryHeap<Ranked>; 2],
 }
 
@@ -42,12 +42,12 @@ impl<'a> Pass<'a> {
         let mut blockers = PerTask::with_capacity(graph.size());
         let mut free = [Vec::new(), Vec::new()];
         for (vertex, &side) in bisection.is_upper.iter_enumerated() {
-            let direction = bisection.towards(vertex);
-            let behind = graph.behind(vertex, direction).iter();
+            let orientation = bisection.towards(vertex);
+            let behind = graph.behind(vertex, orientation).iter();
             blockers
                 .push(behind.filter(|link| bisection.is_upper[link.task] == side).count() as u32);
             if blockers[vertex] == 0 {
-                free[direction as usize].push(graph.by_gain(vertex, direction));
+                free[orientation as usize].push(graph.by_gain(vertex, orientation));
             }
         }
         let (moved, queues) = (graph.dag.per_task(false), free.map(BinaryHeap::from));
@@ -75,17 +75,21 @@ impl<'a> Pass<'a> {
     /// or, failing that, the one from the heavier side.
     fn choose(&mut self) -> Option<TaskId> {
         let is_light = self.bisection.upper_weight < self.balance.ideal;
-        let offers = [Direction::Down, Direction::Up].map(|direction| {
-            let ranked = self.best_free(direction)?;
+        let offers = [Orientation::Down, Orientation::Up].map(|orientation| {
+            let ranked = self.best_free(orientation)?;
             let weight = self.bisection.upper_weight_after_flip(self.graph, ranked.vertex());
             let is_balanced = self.balance.excess(weight) == 0.0;
-            Some((is_balanced, is_balanced || is_light == (direction == Direction::Down), ranked))
+            Some((
+                is_balanced,
+                is_balanced || is_light == (orientation == Orientation::Down),
+                ranked,
+            ))
         });
         offers.into_iter().flatten().max().map(|(.., ranked)| ranked.vertex())
     }
 
-    fn best_free(&mut self, direction: Direction) -> Option<Ranked> {
-        let queue = &mut self.queues[direction as usize];
+    fn best_free(&mut self, orientation: Orientation) -> Option<Ranked> {
+        let queue = &mut self.queues[orientation as usize];
         loop {
             let &ranked = queue.peek()?;
             if !self.moved[ranked.vertex()] && self.blockers[ranked.vertex()] == 0 {
@@ -96,17 +100,18 @@ impl<'a> Pass<'a> {
     }
 
     fn flip(&mut self, vertex: TaskId) {
-        let direction = self.bisection.towards(vertex);
+        let orientation = self.bisection.towards(vertex);
         self.bisection.flip(self.graph, vertex);
         self.moved[vertex] = true;
-        for link in self.graph.behind(vertex, direction) {
+        for link in self.graph.behind(vertex, orientation) {
             self.blockers[link.task] += 1;
         }
-        for link in self.graph.ahead(vertex, direction).iter().filter(|link| !self.moved[link.task])
+        for link in
+            self.graph.ahead(vertex, orientation).iter().filter(|link| !self.moved[link.task])
         {
             self.blockers[link.task] -= 1;
             if self.blockers[link.task] == 0 {
-                self.queues[direction as usize].push(self.graph.by_gain(link.task, direction));
+                self.queues[orientation as usize].push(self.graph.by_gain(link.task, orientation));
             }
         }
     }

@@ -2,59 +2,77 @@
 
 use index_vec::index_vec;
 
-use super::timeline::{Amount, Timeline, later};
+use super::headroom::Headroom;
+use super::timeline::{Timeline, later};
 use crate::model::{NodeId, PerNode};
+use crate::planner::projection::Projection;
 
 /// What a search costs before it has scanned anything, in steps of a timeline.
 const SEARCH_OVERHEAD: i64 = 6;
 
-/// Searching every gap for every task would be quadratic. So each task placed on a node earns that
-/// node `patience` steps of searching, and a node that overdraws gives up the gaps just scanned.
-///
-/// The summaries are one array each, so that a scan of all nodes runs on vector instructions.
-pub struct Calendar {
+/// What a task looks for on a node.
+#[derive(Clone, Copy)]
+pub struct Wanted<'a> {
+    pub class: usize,
+    pub demand: &'a [i64],
+    /// What it must leave to other tasks.
+    pub headroom: Option<&'a Headroom>,
+}
+
+/// Searching every gap for every task would be quadratic. So each task placed on a node earns its
+/// size class `patience` steps of searching there, and a class that overdraws gives up the gaps
+/// just scanned.
+pub struct Calendar<'a> {
     timelines: PerNode<Timeline>,
-    /// No task starts on a node before this.
-    open: PerNode<f64>,
-    /// The end of the last stretch without a free core.
-    tail: PerNode<f64>,
-    /// No gap before the tail ends later than this, or is longer than that.
-    last_gap_end: PerNode<f64>,
-    longest_gap: PerNode<f64>,
-    credit: PerNode<i64>,
+    gaps: Vec<Gaps<'a>>,
     patience: i64,
-    /// A stretch with less than this free is of no use to any task.
-    least_demand: Amount,
     pub steps: u64,
 }
 
-impl Calendar {
-    pub fn new(nodes: usize, patience: u64, least_demand: Amount) -> Self {
-        let zeros = index_vec![0.0; nodes];
+/// Where the tasks of one size class may still fit. The summaries are one array each, so that a
+/// scan of all nodes runs on vector instructions.
+struct Gaps<'a> {
+    /// A stretch with less than this free is of no use to the class.
+    least_demand: &'a [i64],
+    /// No task starts on a node before this.
+    open: PerNode<f64>,
+    /// The end of the last stretch that is of no use.
+    tail: PerNode<f64>,
+    /// No gap before the tail ends later than this, or is longer than that.
+    last_end: PerNode<f64>,
+    longest: PerNode<f64>,
+    credit: PerNode<i64>,
+}
+
+impl<'a> Calendar<'a> {
+    pub fn new(nodes: usize, patience: u64, least_demands: &'a [Vec<i64>]) -> Self {
+        let zeros = || index_vec![0.0; nodes];
+        let gaps = |least_demand: &'a Vec<i64>| Gaps {
+            least_demand,
+            open: zeros(),
+            tail: zeros(),
+            last_end: zeros(),
+            longest: zeros(),
+            credit: index_vec![0; nodes],
+        };
         Self {
             timelines: index_vec![Timeline::default(); nodes],
-            open: zeros.clone(),
-            tail: zeros.clone(),
-            last_gap_end: zeros.clone(),
-            longest_gap: zeros,
-            credit: index_vec![0; nodes],
+            gaps: least_demands.iter().map(gaps).collect(),
             patience: patience as i64,
-            least_demand,
             steps: 0,
         }
     }
 
-    pub fn reset(&mut self, capacity: &PerNode<Amount>) {
-        self.timelines
-            .iter_mut()
-            .zip(capacity)
-            .for_each(|(timeline, &capacity)| timeline.reset(capacity));
-        for times in [&mut self.open, &mut self.tail, &mut self.last_gap_end, &mut self.longest_gap]
-        {
-            times.raw.fill(0.0);
+    pub fn reset(&mut self, projection: &Projection) {
+        let timelines = self.timelines.iter_mut().zip(projection.capacities());
+        timelines.for_each(|(timeline, capacity)| timeline.reset(capacity));
+        for gaps in &mut self.gaps {
+            for times in [&mut gaps.open, &mut gaps.tail, &mut gaps.last_end, &mut gaps.longest] {
+                times.raw.fill(0.0);
+            }
+            gaps.credit.raw.fill(4 * self.patience);
         }
-        self.credit.raw.fill(4 * self.patience);
-        self.steps += 500 + 10 * capacity.len() as u64;
+        self.steps += 500 + 10 * self.timelines.len() as u64;
     }
 
     pub fn timeline(&mut self, node: NodeId) -> &mut Timeline {
@@ -64,19 +82,20 @@ impl Calendar {
     /// For each node, a time before which `work` that is `ready` cannot end there.
     pub fn soonest_finishes(
         &self,
+        class: usize,
         ready: f64,
         work: f64,
         pace: &PerNode<f64>,
         finishes: &mut PerNode<f64>,
     ) {
-        let gaps = self.last_gap_end.iter().zip(&self.longest_gap);
-        let nodes = self.open.iter().zip(&self.tail).zip(gaps).zip(pace);
-        for (finish, (((&open, &tail), (&last_gap_end, &longest_gap)), &pace)) in
+        let Gaps { open, tail, last_end, longest, .. } = &self.gaps[class];
+        let nodes = open.iter().zip(tail).zip(last_end.iter().zip(longest)).zip(pace);
+        for (finish, (((&open, &tail), (&last_end, &longest)), &pace)) in
             finishes.iter_mut().zip(nodes)
         {
             let duration = work * pace;
-            *finish = soonest_start(later(open, ready), duration, tail, last_gap_end, longest_gap)
-                + duration;
+            *finish =
+                soonest_start(later(open, ready), duration, tail, last_end, longest) + duration;
         }
     }
 
@@ -86,44 +105,44 @@ impl Calendar {
         node: NodeId,
         ready: f64,
         duration: f64,
-        demand: Amount,
+        wanted: Wanted,
         give_up: f64,
     ) -> Option<f64> {
-        let from = soonest_start(
-            later(self.open[node], ready),
-            duration,
-            self.tail[node],
-            self.last_gap_end[node],
-            self.longest_gap[node],
-        );
+        let gaps = &mut self.gaps[wanted.class];
+        let from = later(gaps.open[node], ready);
+        let from =
+            soonest_start(from, duration, gaps.tail[node], gaps.last_end[node], gaps.longest[node]);
         if from >= give_up {
             return None;
         }
-        let slot = self.timelines[node].earliest(from, duration, demand, give_up);
+        let slot =
+            self.timelines[node].earliest(from, duration, wanted.demand, wanted.headroom, give_up);
         let cost = SEARCH_OVERHEAD + slot.steps_scanned as i64;
         self.steps += 20 + 3 * cost as u64;
-        self.credit[node] -= cost;
-        if self.credit[node] < 0 {
-            (self.open[node], self.credit[node]) = (slot.start, 0);
+        gaps.credit[node] -= cost;
+        if gaps.credit[node] < 0 {
+            (gaps.open[node], gaps.credit[node]) = (slot.start, 0);
         }
         slot.found.then_some(slot.start)
     }
 
-    pub fn book(&mut self, node: NodeId, start: f64, finish: f64, demand: Amount) {
+    pub fn book(&mut self, node: NodeId, start: f64, finish: f64, demand: &[i64]) {
         let timeline = &mut self.timelines[node];
         let steps = timeline.take(start, finish, demand);
-        self.steps += 2 * steps.len() as u64;
-        for (from, until) in timeline.stretches_short_of(steps, self.least_demand.cores) {
-            if from > self.tail[node] {
-                self.longest_gap[node] = later(self.longest_gap[node], from - self.tail[node]);
-                self.last_gap_end[node] = from;
+        self.steps += ((1 + self.gaps.len()) * steps.len()) as u64;
+        for gaps in &mut self.gaps {
+            for (from, until) in timeline.stretches_short_of(steps.clone(), gaps.least_demand) {
+                if from > gaps.tail[node] {
+                    gaps.longest[node] = later(gaps.longest[node], from - gaps.tail[node]);
+                    gaps.last_end[node] = from;
+                }
+                gaps.tail[node] = later(gaps.tail[node], until);
             }
-            self.tail[node] = later(self.tail[node], until);
-        }
-        self.credit[node] += self.patience;
-        if start <= self.open[node] {
-            self.open[node] =
-                timeline.earliest(self.open[node], 0.0, self.least_demand, f64::INFINITY).start;
+            gaps.credit[node] += self.patience;
+            let open = &mut gaps.open[node];
+            if start <= *open && *open < finish {
+                *open = timeline.earliest(*open, 0.0, gaps.least_demand, None, f64::INFINITY).start;
+            }
         }
     }
 }

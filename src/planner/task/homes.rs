@@ -8,7 +8,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::recipe::{Guard, Recipe};
+use super::recipe::{HomePolicy, Recipe};
 use crate::model::{Link, NodeId, PerNode, PerTask, Storage, TaskId};
 use crate::planner::Problem;
 
@@ -24,7 +24,7 @@ pub struct Homes<'a> {
 impl<'a> Homes<'a> {
     /// Finds a home for every task that could have a parent on each of its fastest nodes.
     pub fn new(problem: &'a Problem<'a>, recipe: &Recipe) -> Option<Self> {
-        if recipe.guard == Guard::Off || problem.workflow.storage() == Storage::Disk {
+        if recipe.homes == HomePolicy::None || problem.workflow.storage() == Storage::Disk {
             return None;
         }
         let (dag, cluster) = (problem.dag(), problem.cluster);
@@ -47,7 +47,7 @@ impl<'a> Homes<'a> {
             if inputs.is_empty() || fastest().nth(inputs.len()).is_some() {
                 continue;
             }
-            let home = if recipe.guard == Guard::Spread {
+            let home = if recipe.homes == HomePolicy::Spread {
                 let share = |node: NodeId| {
                     (booked[node] + problem.need(task) as f64)
                         / (cluster.node(node).memory + 1) as f64

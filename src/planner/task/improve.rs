@@ -10,7 +10,7 @@ use rand_pcg::Pcg64Mcg;
 use super::list::ListScheduler;
 use super::price::Prices;
 use super::priority::Rule;
-use super::recipe::{Guard, Recipe};
+use super::recipe::{HomePolicy, Recipe};
 use super::schedule::Schedule;
 use crate::model::{PerTask, Storage};
 use crate::planner::direction::Direction;
@@ -25,8 +25,9 @@ pub struct Improver<'a> {
     pub control: &'a Control,
     pub scheduler: ListScheduler<'a>,
     pub rng: Pcg64Mcg,
-    /// The guard of the last pass that succeeded, going forward and going backward.
-    pub guards: [Guard; 2],
+    /// The policy of the last pass that succeeded, going forward and going backward.
+    pub policies: [HomePolicy; 2],
+    pub has_headroom: bool,
     pub budget: u64,
     /// A plan this short is not worth improving.
     pub goal: f64,
@@ -94,23 +95,25 @@ impl Improver<'_> {
             let deadline = guide.start.iter().map(|start| horizon - start).collect();
             Prices::new(self.problem, guide, rng.random_range(0.0..5.0_f64).exp2(), deadline)
         });
+        let keeps_headroom = self.has_headroom && rng.random_bool(0.2);
         self.pass(Recipe {
+            keeps_headroom,
             direction,
             priority: &priority,
             keep: Some(&keep),
             prices: prices.as_ref(),
-            guard: Guard::Off,
+            homes: HomePolicy::None,
         })
     }
 
-    /// Stays with a guard while it works. As guards cost memory, another is tried now and then.
+    /// Stays with a policy while it works. As homes cost memory, another is tried now and then.
     fn pass(&mut self, recipe: Recipe) -> Option<Schedule> {
-        let guard = &mut self.guards[recipe.direction as usize];
-        let outcome = self.scheduler.run(&Recipe { guard: *guard, ..recipe });
+        let policy = &mut self.policies[recipe.direction as usize];
+        let outcome = self.scheduler.run(&Recipe { homes: *policy, ..recipe });
         if self.problem.workflow.storage() == Storage::Memory
-            && (outcome.is_err() || (*guard != Guard::Off && self.rng.random_bool(0.1)))
+            && (outcome.is_err() || (*policy != HomePolicy::None && self.rng.random_bool(0.1)))
         {
-            *guard = Guard::ALL[(*guard as usize + 1) % Guard::ALL.len()];
+            *policy = HomePolicy::ALL[(*policy as usize + 1) % HomePolicy::ALL.len()];
         }
         outcome.ok()
     }

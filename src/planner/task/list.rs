@@ -3,14 +3,17 @@
 use fixedbitset::FixedBitSet;
 
 use super::arrival::Arrivals;
-use super::calendar::Calendar;
+use super::calendar::{Calendar, Wanted};
+use super::classes::SizeClasses;
 use super::homes::Homes;
+use super::price;
 use super::ready::ReadyQueue;
 use super::recipe::Recipe;
 use super::schedule::Schedule;
-use super::timeline::{Amount, Hold, later};
-use crate::model::{Link, NodeId, PerNode, PerTask, Storage, TaskId};
+use super::timeline::{Hold, later};
+use crate::model::{Link, Node, NodeId, PerNode, PerTask, Storage, TaskId};
 use crate::planner::direction::Direction;
+use crate::planner::projection::{CORES, MEMORY};
 use crate::planner::{Control, Problem};
 
 /// Each is tried again whenever a reservation ends, so more would make a hopeless pass quadratic.
@@ -29,7 +32,7 @@ pub enum Failure {
 struct Request<'a> {
     task: TaskId,
     work: f64,
-    demand: Amount,
+    wanted: Wanted<'a>,
     eligible: &'a FixedBitSet,
     inputs: &'a [Link],
     outputs: &'a [Link],
@@ -49,44 +52,58 @@ struct Choice {
 pub struct ListScheduler<'a> {
     problem: &'a Problem<'a>,
     control: &'a Control,
-    calendar: Calendar,
+    classes: &'a SizeClasses,
+    calendar: Calendar<'a>,
     arrivals: Arrivals<'a>,
     homes: Option<Homes<'a>>,
+    /// Copies in arrays of their own, which the innermost loops read faster.
+    work: PerTask<f64>,
+    memory: PerNode<i64>,
+    cores: PerNode<i64>,
     /// Seconds per unit of work.
     pace: PerNode<f64>,
-    capacity: PerNode<Amount>,
+    /// Added to scores, so that of two equal nodes a task takes the one without a GPU.
+    toll: Option<PerNode<f64>>,
+    /// How many of the tasks that the headroom protects are still to be placed.
+    protected_left: usize,
     /// The duration of a task without work: negligible, but not lost in rounding.
     instant: f64,
     /// For the task in hand, the lowest score that each node could give.
-    hope: PerNode<f64>,
+    score_bound: PerNode<f64>,
     holds: Vec<Hold>,
 }
 
 impl<'a> ListScheduler<'a> {
     /// `patience` is how many steps of a timeline may be searched per task, on average.
-    pub fn new(problem: &'a Problem<'a>, control: &'a Control, patience: u64) -> Self {
-        let mut demands: PerTask<_> =
-            problem.dag().tasks().map(|task| Some(demand(problem, task))).collect();
-        problem.present.started.iter().for_each(|&(task, _)| demands[task] = None);
-        let least = |a: Amount, b: Amount| Amount {
-            cores: a.cores.min(b.cores),
-            memory: a.memory.min(b.memory),
+    pub fn new(
+        problem: &'a Problem<'a>,
+        classes: &'a SizeClasses,
+        control: &'a Control,
+        patience: u64,
+    ) -> Self {
+        let (nodes, instant) =
+            (problem.cluster.nodes(), (problem.lower_bound() * 1e-12).max(1e-12));
+        let column = |column: usize| {
+            problem.projection.capacities().map(|row: &[i64]| row[column]).collect()
         };
-        let nodes = problem.cluster.nodes();
+        let extras = |node: &Node| node.named.iter().count() as f64;
+        let is_mixed = nodes.iter().any(|node| extras(node) != extras(&nodes[0]));
         Self {
             problem,
             control,
-            calendar: Calendar::new(
-                nodes.len(),
-                patience,
-                demands.into_iter().flatten().reduce(least).unwrap_or_default(),
-            ),
+            classes,
+            calendar: Calendar::new(nodes.len(), patience, &classes.least_demands),
             arrivals: Arrivals::new(problem.cluster),
             homes: None,
-            pace: nodes.iter().map(|node| node.speed.recip()).collect(),
-            capacity: nodes.iter().map(|node| Amount::new(node.cores, node.memory)).collect(),
-            instant: (problem.lower_bound() * 1e-12).max(1e-12),
-            hope: problem.cluster.per_node(0.0),
+            memory: column(MEMORY),
+            cores: column(CORES),
+            work: problem.workflow.tasks().iter().map(|task| task.work).collect(),
+            pace: nodes.iter().map(|node| node.runtime(1.0)).collect(),
+            toll: is_mixed
+                .then(|| nodes.iter().map(|node| extras(node) * 100.0 * instant).collect()),
+            protected_left: 0,
+            instant,
+            score_bound: problem.cluster.per_node(0.0),
             holds: Vec::new(),
         }
     }
@@ -99,7 +116,9 @@ impl<'a> ListScheduler<'a> {
     pub fn run(&mut self, recipe: &Recipe) -> Result<Schedule, Failure> {
         let dag = self.problem.dag();
         let mut schedule = Schedule::blank(dag);
-        self.calendar.reset(&self.capacity);
+        self.calendar.reset(&self.problem.projection);
+        let headroom = self.classes.headroom.as_ref().filter(|_| recipe.keeps_headroom);
+        self.protected_left = headroom.map_or(0, |headroom| headroom.protected_count);
         self.homes = Homes::new(self.problem, recipe);
         let started = match recipe.direction {
             Direction::Forward => self.book_the_present(&mut schedule),
@@ -135,12 +154,7 @@ impl<'a> ListScheduler<'a> {
         for other in present.reservations.iter().filter(|other| other.start.max(0.0) < other.finish)
         {
             let amount = self.problem.projection.project(&other.amount);
-            self.calendar.book(
-                other.node,
-                other.start.max(0.0),
-                other.finish,
-                Amount { cores: amount[1], memory: amount[0] },
-            );
+            self.calendar.book(other.node, other.start.max(0.0), other.finish, &amount);
         }
         for &(task, node) in &present.started {
             let request = self.request(task, Direction::Forward);
@@ -150,12 +164,17 @@ impl<'a> ListScheduler<'a> {
         &present.started
     }
 
+    #[inline]
     fn request(&self, task: TaskId, direction: Direction) -> Request<'a> {
         let problem = self.problem;
         Request {
             task,
-            work: problem.workflow.task(task).work,
-            demand: demand(problem, task),
+            work: self.work[task],
+            wanted: Wanted {
+                class: self.classes.of(problem.projection.demand(task)),
+                demand: problem.projection.demand(task),
+                headroom: None,
+            },
             eligible: problem.eligible(task),
             inputs: direction.inputs(problem.dag(), task),
             outputs: direction.outputs(problem.dag(), task),
@@ -168,18 +187,28 @@ impl<'a> ListScheduler<'a> {
         self.calendar.steps += 100 + 12 * request.inputs.len() as u64;
         self.set_inputs_reserved(&request, false, schedule);
         let kept =
-            recipe.keep.and_then(|keep| keep[task]).filter(|&node| self.fits(&request, node));
+            recipe.keep.and_then(|keep| keep[task]).filter(|&node| self.problem.fits(task, node));
+        let headroom = self.classes.headroom.as_ref().filter(|_| self.protected_left > 0);
+        let is_protected =
+            headroom.is_some_and(|headroom| headroom.protects(request.wanted.demand));
         let choice = kept
             .and_then(|node| {
                 let ready = self.arrivals.exactly_on(node, request.inputs, schedule);
                 self.probe(&request, node, ready, f64::INFINITY, recipe, schedule)
             })
+            .or_else(|| {
+                let wanted = Wanted {
+                    headroom: Some(headroom.filter(|_| !is_protected)?),
+                    ..request.wanted
+                };
+                self.best_choice(&Request { wanted, ..request }, recipe, schedule)
+            })
             .or_else(|| self.best_choice(&request, recipe, schedule))
             .or_else(|| {
-                self.homes.is_some().then(|| {
-                    self.best_choice(&Request { considerate: false, ..request }, recipe, schedule)
-                })?
+                self.homes.as_ref()?;
+                self.best_choice(&Request { considerate: false, ..request }, recipe, schedule)
             });
+        self.protected_left -= usize::from(is_protected && choice.is_some());
         match choice {
             Some(choice) => self.commit(&request, choice, schedule),
             None => self.set_inputs_reserved(&request, true, schedule),
@@ -187,7 +216,7 @@ impl<'a> ListScheduler<'a> {
         choice.is_some()
     }
 
-    /// Probes the most hopeful node, and then only those that could still beat the best so far.
+    /// Probes the most promising node, and then only those that could still beat the best so far.
     fn best_choice(
         &mut self,
         request: &Request,
@@ -195,23 +224,43 @@ impl<'a> ListScheduler<'a> {
         schedule: &Schedule,
     ) -> Option<Choice> {
         let latest = self.arrivals.begin(request.inputs, schedule);
-        self.calendar.soonest_finishes(latest.at, request.work, &self.pace, &mut self.hope);
+        self.calendar.soonest_finishes(
+            request.wanted.class,
+            latest.at,
+            request.work,
+            &self.pace,
+            &mut self.score_bound,
+        );
         if let Some(prices) = recipe.prices {
-            prices.score_all(request.task, request.demand, request.work, &mut self.hope);
+            prices.bound_scores(
+                request.task,
+                request.wanted.demand,
+                request.work,
+                &mut self.score_bound,
+            );
+        }
+        if let Some(toll) = &self.toll {
+            self.score_bound.iter_mut().zip(toll).for_each(|(bound, toll)| *bound += toll);
         }
         let mut favourite = (f64::INFINITY, None);
-        for (node, &hope) in self.hope.iter_enumerated() {
-            if hope < favourite.0 && self.fits(request, node) {
-                favourite = (hope, Some(node));
+        let (memory, cores) = (request.wanted.demand[MEMORY], request.wanted.demand[CORES]);
+        let sizes = self.memory.iter().zip(&self.cores);
+        for ((node, bound), (&has_memory, &has_cores)) in
+            self.score_bound.iter_mut_enumerated().zip(sizes)
+        {
+            *bound =
+                if (has_memory >= memory) & (has_cores >= cores) { *bound } else { f64::INFINITY };
+            if *bound < favourite.0 && request.eligible.contains(node.index()) {
+                favourite = (*bound, Some(node));
             }
         }
-        self.calendar.steps += 50 + 3 * self.hope.len() as u64;
+        self.calendar.steps += 50 + 3 * self.score_bound.len() as u64;
 
         let mut best: Option<Choice> = None;
         let mut consider = |this: &mut Self, node: NodeId| {
             let to_beat = best.map_or(f64::INFINITY, |best| best.score);
-            if std::mem::replace(&mut this.hope[node], f64::INFINITY).is_finite()
-                && this.fits(request, node)
+            if std::mem::replace(&mut this.score_bound[node], f64::INFINITY).is_finite()
+                && request.eligible.contains(node.index())
             {
                 let ready = this.arrivals.on(node, request.inputs, schedule);
                 best = this.probe(request, node, ready, to_beat, recipe, schedule).or(best);
@@ -223,7 +272,9 @@ impl<'a> ListScheduler<'a> {
             to_beat = consider(self, node);
         }
         let mut next = 0;
-        while let Some(skipped) = self.hope.raw[next..].iter().position(|&hope| hope < to_beat) {
+        while let Some(skipped) =
+            self.score_bound.raw[next..].iter().position(|&bound| bound < to_beat)
+        {
             to_beat = consider(self, NodeId::new(next + skipped));
             next += skipped + 1;
         }
@@ -241,11 +292,12 @@ impl<'a> ListScheduler<'a> {
         schedule: &Schedule,
     ) -> Option<Choice> {
         let duration = later(request.work * self.pace[node], later(self.instant, ready * 1e-14));
-        let score = |finish| {
-            recipe.prices.map_or(finish, |prices| {
-                prices.score(request.task, request.demand, request.work, node, finish)
-            })
-        };
+        let charge = self.toll.as_ref().map_or(0.0, |toll| toll[node])
+            + recipe
+                .prices
+                .map_or(0.0, |prices| prices.charge(request.wanted.demand, request.work, node));
+        let deadline = recipe.prices.map_or(f64::INFINITY, |prices| prices.deadline[request.task]);
+        let score = |finish| price::score(charge, deadline, finish);
         if let Some(homes) = &self.homes {
             let bytes = homes.bytes_to_reserve(request.outputs, node);
             if bytes > 0 {
@@ -259,19 +311,15 @@ impl<'a> ListScheduler<'a> {
         }
         // A score grows at least as fast as the start.
         let give_up = ready + to_beat - score(ready + duration);
-        let start = self.calendar.find(node, ready, duration, request.demand, give_up)?;
+        let start = self.calendar.find(node, ready, duration, request.wanted, give_up)?;
         let finish = later(start + duration, start.next_up());
         let score = score(finish);
         if score >= to_beat {
             return None;
         }
         self.gather_holds(request, node, schedule);
-        self.calendar.timeline(node).can_hold(&self.holds, start).then_some(Choice {
-            node,
-            start,
-            finish,
-            score,
-        })
+        (self.holds.is_empty() || self.calendar.timeline(node).can_hold(&self.holds, start))
+            .then_some(Choice { node, start, finish, score })
     }
 
     fn commit(
@@ -282,7 +330,7 @@ impl<'a> ListScheduler<'a> {
     ) {
         self.gather_holds(request, node, schedule);
         self.calendar.timeline(node).hold(&self.holds, start, 1);
-        self.calendar.book(node, start, finish, request.demand);
+        self.calendar.book(node, start, finish, request.wanted.demand);
         if let Some(homes) = &mut self.homes {
             let bytes = homes.bytes_to_reserve(request.outputs, node) as i64;
             if bytes > 0 {
@@ -325,13 +373,4 @@ impl<'a> ListScheduler<'a> {
             if reserved { 1 } else { -1 },
         );
     }
-
-    #[inline]
-    fn fits(&self, request: &Request, node: NodeId) -> bool {
-        self.capacity[node].covers(request.demand) && request.eligible.contains(node.index())
-    }
-}
-
-fn demand(problem: &Problem, task: TaskId) -> Amount {
-    Amount::new(problem.workflow.task(task).cores, problem.need(task))
 }

@@ -1,12 +1,14 @@
 //! The planner of the task model.
 //!
-//! 1. [`list`] schedules the tasks onto timelines of free cores and memory.
+//! 1. [`list`] schedules the tasks onto timelines of free resources.
 //! 2. [`improve`] reschedules backward and forward while the budget lasts.
 //! 3. [`derive_waits`] adds the `waitsFor` that keep the result safe under any runtimes.
 
 mod arrival;
 mod calendar;
+mod classes;
 mod free;
+mod headroom;
 mod homes;
 mod improve;
 mod list;
@@ -21,10 +23,11 @@ mod timeline;
 
 use rayon::prelude::*;
 
+use self::classes::SizeClasses;
 use self::improve::Improver;
 use self::list::{Failure, ListScheduler};
 use self::priority::Rule;
-use self::recipe::{Guard, Recipe};
+use self::recipe::{HomePolicy, Recipe};
 use self::schedule::Schedule;
 use super::{Control, Effort, Options, PlanError, Problem, block, derive_waits, traversal};
 use crate::model::{Mapping, NodeId, PerTask, TaskId};
@@ -36,19 +39,31 @@ pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<M
     let tasks = problem.dag().task_count() as u64;
     let budget = options.effort.scale((tasks * 25_000).clamp(2_000_000, FULL_BUDGET));
     let patience = patience(problem, budget);
-    let mut scheduler = ListScheduler::new(problem, control, patience);
-    let (first, guard) = match first_schedule(
-        problem,
-        &mut scheduler,
-        Recipe::forward(&Rule::Rank.priorities(problem)),
-    ) {
+    let classes = &SizeClasses::new(problem);
+    let mut scheduler = ListScheduler::new(problem, classes, control, patience);
+    let rank = Rule::Rank.priorities(problem);
+    let (mut first, homes) = match first_schedule(problem, &mut scheduler, Recipe::forward(&rank)) {
         Ok(found) => found,
         Err(Failure::Cancelled) => return Err(PlanError::Cancelled),
         Err(Failure::Stuck(task)) => return fall_back_on_blocks(problem, options, control, task),
     };
     let goal = goal(problem, options.effort);
+    let pass_steps = scheduler.steps();
+    // Two more passes keep room for the tasks that are hardest to place, or let them go first.
+    if classes.headroom.is_some() && first.makespan > goal {
+        let share = Rule::DominantShare.priorities(problem);
+        for (priority, keeps_headroom) in [(&rank, true), (&share, false)] {
+            if first.makespan <= goal || control.should_stop() {
+                break;
+            }
+            let rival =
+                scheduler.run(&Recipe { homes, keeps_headroom, ..Recipe::forward(priority) });
+            first = rival.ok().filter(|rival| rival.makespan <= first.makespan).unwrap_or(first);
+        }
+    }
+    let budget = budget.saturating_sub((scheduler.steps() - pass_steps) / 2);
     // The number of searches is fixed, so that the result does not depend on the number of threads.
-    let searches = if scheduler.steps() > budget || first.makespan <= goal {
+    let searches = if pass_steps > budget || first.makespan <= goal {
         0
     } else if options.effort == Effort::Thorough {
         4
@@ -56,13 +71,14 @@ pub fn plan(problem: &Problem, options: &Options, control: &Control) -> Result<M
         2
     };
     let search = |index: usize| {
-        let scheduler = ListScheduler::new(problem, control, patience);
+        let scheduler = ListScheduler::new(problem, classes, control, patience);
         let improver = Improver {
             problem,
             control,
             scheduler,
             rng: options.rng(index),
-            guards: [guard; 2],
+            policies: [homes; 2],
+            has_headroom: classes.headroom.is_some(),
             budget,
             goal,
         };
@@ -86,7 +102,9 @@ pub fn reschedule(
     keep: &PerTask<Option<NodeId>>,
     control: &Control,
 ) -> Result<Mapping, PlanError> {
-    let mut scheduler = ListScheduler::new(problem, control, patience(problem, FULL_BUDGET));
+    let classes = &SizeClasses::new(problem);
+    let mut scheduler =
+        ListScheduler::new(problem, classes, control, patience(problem, FULL_BUDGET));
     match first_schedule(
         problem,
         &mut scheduler,
@@ -114,23 +132,25 @@ fn patience(problem: &Problem, budget: u64) -> u64 {
     (budget / (16 * problem.dag().task_count() as u64)).max(128)
 }
 
-/// Gets more careful with held data until a pass succeeds, and tells which guard that took.
+/// Gets more careful with held data until a pass succeeds, and tells which policy that took.
 fn first_schedule(
     problem: &Problem,
     scheduler: &mut ListScheduler,
     recipe: Recipe,
-) -> Result<(Schedule, Guard), Failure> {
-    let mut with = |guard, recipe: &Recipe| {
-        scheduler.run(&Recipe { guard, ..*recipe }).map(|schedule| (schedule, guard))
+) -> Result<(Schedule, HomePolicy), Failure> {
+    let mut with = |homes, recipe: &Recipe| {
+        scheduler.run(&Recipe { homes, ..*recipe }).map(|schedule| (schedule, homes))
     };
-    if let unguarded @ (Ok(_) | Err(Failure::Cancelled)) = with(Guard::Off, &recipe) {
-        return unguarded;
+    if let homeless @ (Ok(_) | Err(Failure::Cancelled)) = with(HomePolicy::None, &recipe) {
+        return homeless;
     }
-    let mut with_either =
-        |recipe: &Recipe| match (with(Guard::Spread, recipe), with(Guard::Gathered, recipe)) {
-            (Ok(spread), Ok(gathered)) if gathered.0.makespan < spread.0.makespan => Ok(gathered),
-            (spread, gathered) => spread.or(gathered),
-        };
+    let mut with_either = |recipe: &Recipe| match (
+        with(HomePolicy::Spread, recipe),
+        with(HomePolicy::Gathered, recipe),
+    ) {
+        (Ok(spread), Ok(gathered)) if gathered.0.makespan < spread.0.makespan => Ok(gathered),
+        (spread, gathered) => spread.or(gathered),
+    };
     with_either(&recipe).or_else(|_| {
         with_either(&Recipe::forward(&priority::by_position(&traversal::low_memory_order(problem))))
     })

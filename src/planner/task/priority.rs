@@ -11,6 +11,8 @@ pub enum Rule {
     CriticalPath,
     /// The path in byte-seconds, so that tasks which are hard to pack go while there is room.
     Bulk,
+    /// The path in seconds of the whole cluster, by the resource of which each task takes most.
+    DominantShare,
 }
 
 impl Rule {
@@ -26,6 +28,20 @@ impl Rule {
             }
             Self::CriticalPath => {
                 longest_paths(problem, |task| problem.shortest_duration(task), 0.0)
+            }
+            Self::DominantShare => {
+                let projection = &problem.projection;
+                let mut supply = vec![f64::MIN_POSITIVE; projection.width()];
+                for (node, capacity) in nodes.iter().zip(projection.capacities()) {
+                    let columns = supply.iter_mut().zip(capacity);
+                    columns.for_each(|(supply, &has)| *supply += has as f64 / node.runtime(1.0));
+                }
+                let seconds = |task| {
+                    let columns = projection.demand(task).iter().zip(&supply);
+                    let shares = columns.map(|(&amount, supply)| amount as f64 / supply);
+                    problem.workflow.task(task).work * shares.fold(0.0, f64::max).min(1e12)
+                };
+                longest_paths(problem, seconds, 0.0)
             }
             Self::Bulk => {
                 longest_paths(problem, |task| typical(task) * (problem.need(task) + 1) as f64, 0.0)

@@ -12,7 +12,9 @@ pub struct Recipe<'r> {
     pub keep: Option<&'r PerTask<Option<NodeId>>>,
     /// Without prices, a task goes where it ends first.
     pub prices: Option<&'r Prices>,
-    pub guard: Guard,
+    pub homes: HomePolicy,
+    /// Whether tasks leave room for those that are hardest to place: see [`super::headroom`].
+    pub keeps_headroom: bool,
 }
 
 impl<'r> Recipe<'r> {
@@ -22,21 +24,22 @@ impl<'r> Recipe<'r> {
             priority,
             keep: None,
             prices: None,
-            guard: Guard::Off,
+            homes: HomePolicy::None,
+            keeps_headroom: false,
         }
     }
 }
 
 /// Where the tasks that held data could shut out get their [`super::homes`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Guard {
-    Off,
+pub enum HomePolicy {
+    None,
     /// On as many nodes as possible, so that they do not compete for memory. Best for a few.
     Spread,
     /// On as few as possible, so that their parents always have somewhere else to go.
     Gathered,
 }
 
-impl Guard {
-    pub const ALL: [Self; 3] = [Self::Off, Self::Spread, Self::Gathered];
+impl HomePolicy {
+    pub const ALL: [Self; 3] = [Self::None, Self::Spread, Self::Gathered];
 }

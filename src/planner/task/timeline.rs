@@ -1,31 +1,15 @@
-//! One node's free cores and memory over time.
+//! One node's free resources over time.
 
 use std::ops::Range;
 
 use super::free::FreeSteps;
-use crate::model::Cores;
+use super::headroom::Headroom;
+use crate::planner::projection::{CORES, MEMORY, covers};
 
 /// `f64::max` without its care for NaN, which makes it a single instruction.
 #[inline]
 pub fn later(a: f64, b: f64) -> f64 {
     if a > b { a } else { b }
-}
-
-/// Nanocores and bytes. Signed, since releasing is taking a negative amount.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Amount {
-    pub cores: i64,
-    pub memory: i64,
-}
-
-impl Amount {
-    pub fn new(cores: Cores, memory: u64) -> Self {
-        Self { cores: cores.nanos() as i64, memory: memory as i64 }
-    }
-
-    pub fn covers(self, other: Self) -> bool {
-        self.cores >= other.cores && self.memory >= other.memory
-    }
 }
 
 /// Data that stays on a node from the moment its producer ends.
@@ -48,16 +32,19 @@ pub struct Slot {
 pub struct Timeline {
     times: Vec<f64>,
     free: FreeSteps,
+    holds_data: bool,
 }
 
 impl Timeline {
-    pub fn reset(&mut self, capacity: Amount) {
+    pub fn reset(&mut self, capacity: &[i64]) {
+        self.holds_data = false;
         self.times.clear();
         self.times.push(0.0);
         self.free.reset(capacity);
     }
 
     /// Gallops back from the end, where most of the action is.
+    #[inline]
     fn step_at(&self, time: f64) -> usize {
         let (mut low, mut high, mut stride) = (self.times.len() - 1, self.times.len(), 2);
         while self.times[low] > time && low > 0 {
@@ -67,52 +54,85 @@ impl Timeline {
     }
 
     /// The earliest start from `from` on, and before `give_up`, with `demand` free for `duration`.
-    pub fn earliest(&self, from: f64, duration: f64, demand: Amount, give_up: f64) -> Slot {
+    #[inline]
+    pub fn earliest(
+        &self,
+        from: f64,
+        duration: f64,
+        demand: &[i64],
+        headroom: Option<&Headroom>,
+        give_up: f64,
+    ) -> Slot {
         let first = self.step_at(from);
-        let (mut start, mut step) = (from, first);
-        let found = loop {
-            let end = self.times.get(step + 1).copied().unwrap_or(f64::INFINITY);
-            if self.free.at(step).covers(demand) {
-                if end >= start + duration {
-                    break true;
-                }
-            } else if end == f64::INFINITY {
-                break false;
-            } else {
+        match self.free.plain_from(first).filter(|_| headroom.is_none()) {
+            Some(rows) => {
+                let (memory, cores) = (demand[MEMORY], demand[CORES]);
+                let fits = rows.iter().map(|row| (row[MEMORY] >= memory) & (row[CORES] >= cores));
+                self.scan(first, fits, from, duration, give_up)
+            }
+            None => {
+                let fits = (first..self.times.len()).map(|step| {
+                    self.free.covers(step, demand)
+                        && headroom
+                            .is_none_or(|headroom| headroom.allows(self.free.stored(step), demand))
+                });
+                self.scan(first, fits, from, duration, give_up)
+            }
+        }
+    }
+
+    /// `fits` says for each step from `first` on whether it has room.
+    #[inline]
+    fn scan(
+        &self,
+        first: usize,
+        fits: impl Iterator<Item = bool>,
+        mut start: f64,
+        duration: f64,
+        give_up: f64,
+    ) -> Slot {
+        let (mut ends, mut steps_scanned) = (self.times[first + 1..].iter(), 0);
+        for fits in fits {
+            steps_scanned += 1;
+            let Some(&end) = ends.next() else { return Slot { start, found: fits, steps_scanned } };
+            if !fits {
                 start = end;
                 if start >= give_up {
-                    break false;
+                    break;
                 }
+            } else if end >= start + duration {
+                return Slot { start, found: true, steps_scanned };
             }
-            step += 1;
-        };
-        Slot { start, found, steps_scanned: step - first + 1 }
+        }
+        Slot { start, found: false, steps_scanned }
     }
 
     /// The earliest time from `from` on after which `bytes` stay free for ever.
     pub fn free_for_good(&self, from: f64, bytes: i64) -> Option<f64> {
-        match (self.step_at(from)..self.times.len())
-            .rfind(|&step| self.free.at(step).memory < bytes)
-        {
+        match (self.step_at(from)..self.times.len()).rfind(|&step| self.free.memory(step) < bytes) {
             Some(step) => self.times.get(step + 1).copied(),
             None => Some(from),
         }
     }
 
     /// Returns the steps that changed.
-    pub fn take(&mut self, from: f64, until: f64, amount: Amount) -> Range<usize> {
+    pub fn take(&mut self, from: f64, until: f64, amount: &[i64]) -> Range<usize> {
         let (first, end) = (self.split(from), self.split(until));
         self.free.take(first..end, amount);
         first..end
     }
 
-    /// The start and end of each of `steps` with fewer than `cores` free.
+    /// The start and end of each of `steps` in which `demand` does not fit. Where data is held,
+    /// memory does not count, since some of it may be given back.
     pub fn stretches_short_of(
         &self,
         steps: Range<usize>,
-        cores: i64,
+        demand: &[i64],
     ) -> impl Iterator<Item = (f64, f64)> {
-        let short = steps.filter(move |&step| self.free.at(step).cores < cores);
+        let short = steps.filter(move |&step| match self.holds_data {
+            true => !covers(&self.free.stored(step)[CORES..], &demand[CORES..]),
+            false => !covers(self.free.stored(step), demand),
+        });
         short.map(|step| {
             (self.times[step], self.times.get(step + 1).copied().unwrap_or(f64::INFINITY))
         })
@@ -137,7 +157,9 @@ impl Timeline {
             memory += sign * hold.bytes;
             let end = holds.get(index + 1).map_or(until, |next| next.since);
             if hold.since < end {
-                self.take(hold.since, end, Amount { cores: 0, memory });
+                let steps = self.split(hold.since)..self.split(end);
+                self.free.take_memory(steps, memory);
+                self.holds_data = true;
             }
         }
     }
@@ -161,29 +183,29 @@ impl Timeline {
 mod tests {
     use super::*;
 
-    fn amount(cores: i64, memory: i64) -> Amount {
-        Amount { cores, memory }
+    fn amount(cores: i64, memory: i64) -> [i64; 2] {
+        [memory, cores]
     }
 
     /// Two cores and 10 bytes, of which 8 bytes are taken from 2 to 4 and both cores from 6 to 8.
     fn busy() -> Timeline {
         let mut timeline = Timeline::default();
-        timeline.reset(amount(2, 10));
-        timeline.take(6.0, 8.0, amount(2, 1));
-        timeline.take(2.0, 4.0, amount(1, 8));
+        timeline.reset(&amount(2, 10));
+        timeline.take(6.0, 8.0, &amount(2, 1));
+        timeline.take(2.0, 4.0, &amount(1, 8));
         timeline
     }
 
     #[test]
     fn a_task_goes_into_the_first_gap_that_is_long_and_large_enough() {
         let start = |from, duration, memory| {
-            busy().earliest(from, duration, amount(1, memory), f64::INFINITY).start
+            busy().earliest(from, duration, &amount(1, memory), None, f64::INFINITY).start
         };
         assert_eq!(
             [start(0.0, 6.0, 2), start(0.0, 2.0, 3), start(1.0, 2.0, 3), start(0.0, 3.0, 3)],
             [0.0, 0.0, 4.0, 8.0]
         );
-        assert!(!busy().earliest(0.0, 1.0, amount(1, 11), f64::INFINITY).found);
+        assert!(!busy().earliest(0.0, 1.0, &amount(1, 11), None, f64::INFINITY).found);
     }
 
     #[test]

@@ -6,14 +6,16 @@
 mod depth_first;
 mod profile;
 mod reduction;
+mod step;
 #[cfg(test)]
 mod tests;
 
 use reduction::Reduction;
+use step::Step;
 
 use super::Problem;
 use super::partition::induced;
-use crate::model::{Dag, Link, PerTask, TaskId};
+use crate::model::{Dag, PerTask, TaskId};
 
 /// An order for the tasks of one block, and the most memory in use along it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -36,32 +38,6 @@ pub fn of_block(problem: &Problem, tasks: &[TaskId]) -> Traversal {
     let mut traversal = traverse(&dag, &dag.tasks().map(step).collect());
     traversal.order.iter_mut().for_each(|task| *task = tasks[task.index()]);
     traversal
-}
-
-/// What a task, or a run of tasks, does to the bytes held before it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Step {
-    /// The most that it adds while it runs.
-    spike: i64,
-    /// What it has added once it has ended.
-    growth: i64,
-}
-
-impl Step {
-    fn new(problem: &Problem, task: TaskId, parents_in_block: &[Link]) -> Self {
-        let footprint = |links: &[Link]| {
-            problem.workflow.footprint(links.iter().map(|link| link.bytes).sum()) as i64
-        };
-        let already_held = footprint(parents_in_block);
-        Self {
-            spike: problem.need(task) as i64 - already_held,
-            growth: footprint(problem.dag().children(task)) - already_held,
-        }
-    }
-
-    fn then(self, next: Self) -> Self {
-        Self { spike: self.spike.max(self.growth + next.spike), growth: self.growth + next.growth }
-    }
 }
 
 fn traverse(dag: &Dag, steps: &PerTask<Step>) -> Traversal {

@@ -9,7 +9,7 @@ use std::mem;
 
 use index_vec::index_vec;
 
-use super::Step;
+use super::step::Step;
 use crate::model::{PerTask, TaskId};
 
 /// Of two independent segments, the lesser goes first.

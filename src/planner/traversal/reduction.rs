@@ -11,8 +11,8 @@ use std::ops::Range;
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 
-use super::Step;
 use super::profile::Profiles;
+use super::step::Step;
 use crate::model::{Dag, Link, PerTask, TaskId};
 
 /// The distinct neighbours of every task on one side, in rows from which edges can be deleted.

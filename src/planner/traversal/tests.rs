@@ -3,8 +3,7 @@ use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 
 use super::*;
-use crate::model::{NodeId, Storage, Workflow};
-use crate::planner::blocks::memory_in_use;
+use crate::model::{NodeId, Storage, Workflow, memory_in_blocks};
 use crate::planner::testing::{cluster, random_instance, rng, workflow};
 
 type Pairs = Vec<(usize, usize)>;
@@ -17,7 +16,7 @@ fn peak_of(problem: &Problem, order: &[TaskId]) -> u64 {
         assert!(problem.dag().children(task).iter().all(|child| node[child.task] == 1));
         node[task] = NodeId::new(0);
     }
-    memory_in_use(problem.workflow, problem.cluster, order, &node)
+    memory_in_blocks(problem.workflow, problem.cluster, order, &node)
         .map(|(_, bytes)| bytes)
         .max()
         .unwrap()

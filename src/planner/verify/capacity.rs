@@ -2,19 +2,17 @@
 //!
 //! At any moment the starts and ends so far are closed under precedence, and runtimes exist that
 //! reach every such set. By max-flow min-cut duality, no such set exceeds a node's capacity exactly
-//! if every start can be paid for from that capacity or by ends that precede it. A [`Ledger`] finds
+//! if every start can be paid for from that capacity or by ends that precede it. A [`Flow`] finds
 //! those payments or the set that overflows.
 
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 
-use super::Violation;
-use super::ledger::Ledger;
-use crate::model::{Mapping, NodeId, PerNode, PerTask, Resource, TaskId};
-use crate::planner::Problem;
+use super::flow::Flow;
+use crate::model::{Mapping, NodeId, PerNode, PerTask, Resource, TaskId, Turnover};
 use crate::planner::ancestry::Ancestry;
-use crate::planner::problem::Turnover;
+use crate::planner::{Problem, Violation};
 
 pub fn check(
     problem: &Problem,
@@ -139,7 +137,7 @@ impl<'a> Checker<'a> {
         let is_here = |task: TaskId| self.mapping.node[task] == node;
         let turnover = |&task: &TaskId| {
             if is_here(task) {
-                self.problem.turnover(task, &self.mapping.node, resource)
+                Turnover::of(self.problem.workflow, task, &self.mapping.node, resource)
             } else {
                 Turnover::default()
             }
@@ -149,17 +147,17 @@ impl<'a> Checker<'a> {
         if total <= capacity || (order.is_chain() && chain_fits(&turnovers, capacity)) {
             return Ok(());
         }
-        let mut ledger = Ledger::new(capacity);
+        let mut flow = Flow::new(capacity);
         for (index, (&task, &turnover)) in order.tasks.iter().zip(&turnovers).enumerate() {
-            if let Err(shortfall) = ledger.admit(order.before(index), turnover) {
+            if let Err(shortfall) = flow.admit(order.before(index), turnover) {
                 let running = shortfall.running.into_iter().map(|index| order.tasks[index]);
                 let beside: Vec<_> =
                     running.filter(|&other| other != task && is_here(other)).collect();
                 let in_use = capacity + shortfall.amount;
                 return Err(Violation::overflow(
-                    self.problem,
+                    self.problem.workflow,
                     task,
-                    node,
+                    self.problem.cluster.node(node),
                     resource.clone(),
                     in_use,
                     &beside,

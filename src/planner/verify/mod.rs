@@ -3,15 +3,12 @@
 //! The verifier shares no state with the planners: it reads the mapping alone.
 
 mod capacity;
-mod ledger;
+mod flow;
 #[cfg(test)]
 mod tests;
-mod violation;
 
-pub use violation::Violation;
-
-use super::{Problem, blocks};
-use crate::model::{Mapping, Model, NodeId, PerTask, Resource, TaskId};
+use super::{Problem, Violation};
+use crate::model::{Mapping, Model, NodeId, PerTask, Resource, TaskId, memory_in_blocks};
 
 /// Checks order, constraints and capacity. Timing a block plan checks its quotient graph.
 pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), Violation> {
@@ -23,17 +20,12 @@ pub fn verify(problem: &Problem, model: Model, mapping: &Mapping) -> Result<(), 
     }
     if model == Model::Block {
         for (task, in_use) in
-            blocks::memory_in_use(problem.workflow, problem.cluster, &mapping.order, &mapping.node)
+            memory_in_blocks(problem.workflow, problem.cluster, &mapping.order, &mapping.node)
         {
-            if in_use > problem.cluster.node(mapping.node[task]).memory {
-                return Err(Violation::overflow(
-                    problem,
-                    task,
-                    mapping.node[task],
-                    Resource::Memory,
-                    in_use,
-                    &[],
-                ));
+            let host = problem.cluster.node(mapping.node[task]);
+            if in_use > host.memory {
+                let memory = Resource::Memory;
+                return Err(Violation::overflow(problem.workflow, task, host, memory, in_use, &[]));
             }
         }
     }
@@ -44,7 +36,7 @@ fn why_not_eligible(problem: &Problem, task: TaskId, node: NodeId) -> Violation 
     let (demand, host) = (problem.workflow.demand(task), problem.cluster.node(node));
     if let Some(resource) = host.capacity().lacks(&demand) {
         let in_use = demand.get(&resource) as u64;
-        return Violation::overflow(problem, task, node, resource, in_use, &[]);
+        return Violation::overflow(problem.workflow, task, host, resource, in_use, &[]);
     }
     Violation::NotAdmitted { task: problem.workflow.task(task).id.clone(), node: host.name.clone() }
 }

@@ -13,9 +13,8 @@ mod tests;
 use self::pool::{Pool, Spare};
 use self::precedence::Precedence;
 use super::Problem;
-use super::problem::Turnover;
 use super::projection::MEMORY;
-use crate::model::{Mapping, NodeId, PerNode, PerTask, TaskId};
+use crate::model::{Mapping, NodeId, PerNode, PerTask, Resource, TaskId, Turnover};
 
 /// New waits for tasks whose nodes and order are settled. The started tasks come first in `order`.
 ///
@@ -35,7 +34,7 @@ pub fn derive_waits(
     let mut taken = vec![0; projection.width()];
     for (position, &task) in order.iter().enumerate() {
         let pool = &mut pools[node[task]];
-        let memory = Turnover::of_memory(problem.workflow, task, problem.need(task), node);
+        let memory = Turnover::of(problem.workflow, task, node, &Resource::Memory);
         taken.copy_from_slice(projection.demand(task));
         taken[MEMORY] = memory.taken as i64;
         precedence.begin(task);

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{ids, manifest};
+use crate::formats::Output;
 use crate::formats::argo::json::list;
-use crate::formats::output::{Output, Planned};
+use crate::formats::output::Planned;
 use crate::formats::{Import, Imported, argo, testing};
 use crate::model::{Cluster, Plan, TaskId};
 use crate::planner::{self, Control, Effort, Options};

@@ -2,8 +2,9 @@ use serde_json::{Value, json};
 
 use super::round_trip::RoundTrip;
 use super::{assert_warns, dag, manifest, yaml};
+use crate::formats::Output;
 use crate::formats::argo::json::list;
-use crate::formats::output::{Output, Planned};
+use crate::formats::output::Planned;
 use crate::formats::{Import, Source, argo, testing};
 
 fn tasks(count: usize, template: &str) -> String {

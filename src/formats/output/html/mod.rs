@@ -1,16 +1,21 @@
 //! One self-contained page for a plan. Names reach it only as JSON, and the script shows them as text.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use serde::Serialize;
 
 use super::Planned;
-use crate::model::{Cluster, Model, NodeId, PerTask, Plan, TaskId, Workflow};
-use crate::planner::{self, Diagnosis};
+use crate::model::{
+    Cluster, Diagnosis, Model, Node, NodeId, PerTask, Plan, Resource, TaskId, UsageStep, Workflow,
+    usage_over_time,
+};
 
 const PAGE: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
+/// More would crowd out the tasks.
+const FURTHER_GAUGES: usize = 3;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -35,12 +40,33 @@ struct NodeRow<'a> {
     speed: f64,
     cores: f64,
     memory: u64,
-    /// Seconds, and the bytes in use from then on.
-    usage: Vec<(f64, u64)>,
+    /// Memory, and then the further resources that the plan uses here.
+    gauges: Vec<Gauge>,
 }
 
-/// Id, node, start, finish, memory and waits. A tuple, since there can be very many.
-type TaskRow<'a> = (&'a str, usize, f64, f64, u64, Vec<usize>);
+/// One resource of one node over time.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Gauge {
+    name: String,
+    is_bytes: bool,
+    capacity: f64,
+    /// Seconds, and the amount in use from then on.
+    usage: Vec<(f64, f64)>,
+}
+
+impl Gauge {
+    fn new(resource: &Resource, node: &Node, steps: &[UsageStep]) -> Self {
+        let mut usage: Vec<_> =
+            steps.iter().map(|step| (rounded(step.seconds), resource.units(step.amount))).collect();
+        usage.dedup_by_key(|step| step.1);
+        let capacity = resource.units(node.capacity().get(resource));
+        Self { name: resource.to_string(), is_bytes: resource.is_bytes(), capacity, usage }
+    }
+}
+
+/// Id, node, start, finish, memory, waits and further resources in words. A tuple, since there can be very many.
+type TaskRow<'a> = (&'a str, usize, f64, f64, u64, Vec<usize>, Vec<String>);
 
 impl<'a> Page<'a> {
     pub fn of_plan(planned: &Planned<'a>) -> Self {
@@ -49,23 +75,41 @@ impl<'a> Page<'a> {
 
     pub fn new(workflow: &'a Workflow, cluster: &'a Cluster, plan: &'a Plan) -> Self {
         let Plan { mapping, timing, .. } = plan;
-        let usage = planner::usage_over_time(workflow, cluster, plan.model, mapping, timing);
-        let node = |(index, steps): (NodeId, &Vec<planner::UsageStep>)| {
-            let node = cluster.node(index);
-            let usage = steps.iter().map(|step| (rounded(step.seconds), step.memory)).collect();
+        let usage_of = |resource| {
+            (usage_over_time(workflow, cluster, plan.model, mapping, timing, &resource), resource)
+        };
+        let usage: Vec<_> = shown_resources(workflow, cluster).map(usage_of).collect();
+        let node = |(index, node): (NodeId, &'a Node)| {
+            let shown = usage.iter().filter(|(steps, resource)| match resource {
+                Resource::Memory => true,
+                Resource::Pods => node.pods.is_some(),
+                _ => steps[index].iter().any(|step| step.amount > 0),
+            });
             NodeRow {
                 name: &node.name,
                 speed: node.speed,
                 cores: node.cores.get(),
                 memory: node.memory,
-                usage,
+                gauges: shown
+                    .map(|(steps, resource)| Gauge::new(resource, node, &steps[index]))
+                    .collect(),
             }
         };
         let indices = |tasks: &[TaskId]| tasks.iter().map(|task| task.index()).collect();
         let task = |task: TaskId| {
             let (start, finish) = (rounded(timing.start[task]), rounded(timing.finish[task]));
             let (id, node) = (workflow.task(task).id.as_str(), mapping.node[task].index());
-            (id, node, start, finish, workflow.need(task), indices(&mapping.waits[task]))
+            let named = workflow.task(task).named.iter();
+            let named = named.map(|(name, amount)| Resource::Named(name.clone()).show(amount));
+            (
+                id,
+                node,
+                start,
+                finish,
+                workflow.need(task),
+                indices(&mapping.waits[task]),
+                named.collect(),
+            )
         };
         Self {
             name: workflow.name(),
@@ -75,7 +119,7 @@ impl<'a> Page<'a> {
             verdict: Diagnosis::of(workflow, cluster, plan).verdict(cluster),
             warnings: &plan.warnings,
             critical_path: indices(&plan.critical_path),
-            nodes: usage.iter_enumerated().map(node).collect(),
+            nodes: cluster.nodes().iter_enumerated().map(node).collect(),
             tasks: workflow.dag().tasks().map(task).collect(),
             status: None,
             states: Vec::new(),
@@ -92,6 +136,27 @@ impl<'a> Page<'a> {
         let page = PAGE.replace("/*style*/", STYLE).replace("/*script*/", SCRIPT);
         out.write_all(page.replacen("/*data*/", &data, 1).as_bytes())
     }
+}
+
+/// Memory, and the further resources of which the tasks take the largest share over time.
+fn shown_resources(workflow: &Workflow, cluster: &Cluster) -> impl Iterator<Item = Resource> {
+    let mut areas = BTreeMap::new();
+    for task in workflow.tasks() {
+        let request = task.request();
+        let further =
+            request.iter().filter(|(kind, _)| !matches!(kind, Resource::Memory | Resource::Cores));
+        for (resource, amount) in further {
+            *areas.entry(resource).or_insert(0.0) += task.work * amount as f64;
+        }
+    }
+    let share = |(resource, area): (Resource, f64)| {
+        let supply: i128 = cluster.nodes().iter().map(|node| node.capacity().get(&resource)).sum();
+        (area / supply.max(1) as f64, resource)
+    };
+    let mut shares: Vec<_> = areas.into_iter().map(share).collect();
+    shares.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let further = shares.into_iter().map(|(_, resource)| resource).take(FURTHER_GAUGES);
+    std::iter::once(Resource::Memory).chain(further)
 }
 
 /// A page that links to each workflow: `(address, name, status)`.

@@ -2,17 +2,20 @@
 
 /**
  * @typedef {{id: string, node: number, start: number, finish: number, memory: number,
- *   waits: number[], state: string, critical: boolean, matches: boolean, lane: number}} Task
- * @typedef {{name: string, speed: number, cores: number, memory: number, usage: [number, number][]}} Host
+ *   waits: number[], further: string[], state: string, critical: boolean, matches: boolean,
+ *   lane: number}} Task
+ * @typedef {{name: string, isBytes: boolean, capacity: number, usage: [number, number][]}} Gauge
+ * @typedef {{name: string, speed: number, cores: number, memory: number, gauges: Gauge[]}} Host
  * @typedef {Host & {tasks: Task[], top: number, laneHeight: number, barsHeight: number}} Row
  * @typedef {{name: string, model: string, makespan: number, lowerBound: number,
  *   verdict: string, warnings: string[], criticalPath: number[], nodes: Host[],
- *   tasks: [string, number, number, number, number, number[]][], status: ?string, states: string[]}} Plan
+ *   tasks: [string, number, number, number, number, number[], string[]][], status: ?string,
+ *   states: string[]}} Plan
  */
 
 const LABELS = 190;
 const AXIS = 24;
-const MEMORY = 24;
+const GAUGE = 24;
 const GAP = 8;
 const PATH_ROWS = 200;
 
@@ -25,7 +28,7 @@ const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
 const scroller = element("scroller");
 
 /** @type {Task[]} */
-const tasks = plan.tasks.map(([id, node, start, finish, memory, waits], index) => {
+const tasks = plan.tasks.map(([id, node, start, finish, memory, waits, further], index) => {
   const state = plan.states[index] ?? "";
   return {
     id,
@@ -34,6 +37,7 @@ const tasks = plan.tasks.map(([id, node, start, finish, memory, waits], index) =
     finish,
     memory,
     waits,
+    further,
     state,
     critical: false,
     matches: false,
@@ -69,9 +73,14 @@ function layOut() {
     row.laneHeight = Math.min(18, 108 / freeAt.length);
     row.barsHeight = row.laneHeight * freeAt.length;
     row.top = top;
-    top += row.barsHeight + MEMORY + 2 * GAP;
+    top += gaugeTop(row, row.gauges.length) + GAP;
   }
   return { rows, height: top };
+}
+
+/** From the top of its row. @param {Row} row @param {number} index */
+function gaugeTop(row, index) {
+  return row.barsHeight + GAP / 2 + index * (GAUGE + GAP / 2);
 }
 
 /** @param {number} seconds @param {number} [places] */
@@ -92,6 +101,8 @@ function size(bytes) {
   return `${Number((bytes / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power]}`;
 }
 
+/** @param {Gauge} gauge @param {number} value */
+const amount = (gauge, value) => (gauge.isBytes ? size(value) : `${value}`);
 const plotWidth = () => canvas.clientWidth - LABELS - GAP;
 /** @param {number} seconds */
 const xOf = (seconds) => LABELS + ((seconds - view.from) / view.span) * plotWidth();
@@ -119,6 +130,7 @@ function draw() {
     "task",
     "critical",
     "memory",
+    "further",
     "match",
     "done",
     "running",
@@ -136,9 +148,12 @@ function draw() {
   pen.textBaseline = "middle";
   for (const row of rows) {
     const top = row.top - scroller.scrollTop;
-    if (top < shown && top + row.barsHeight + MEMORY + GAP > 0) {
+    if (top < shown && top + gaugeTop(row, row.gauges.length) > 0) {
       drawTasks(row, top, colors);
-      drawMemory(row, top + row.barsHeight + GAP / 2, colors);
+      for (const [index, gauge] of row.gauges.entries())
+        drawGauge(gauge, top + gaugeTop(row, index), colors);
+      pen.fillStyle = colors.rule;
+      pen.fillRect(0, top + gaugeTop(row, row.gauges.length) + GAP / 4, canvas.clientWidth, 1);
     }
   }
   drawAxis(shown, colors);
@@ -183,25 +198,26 @@ function drawTasks(row, top, colors) {
   }
 }
 
-/** @param {Row} row @param {number} top @param {Record<string, string>} colors */
-function drawMemory(row, top, colors) {
+/** @param {Gauge} gauge @param {number} top @param {Record<string, string>} colors */
+function drawGauge(gauge, top, colors) {
   // The most in use within each pixel, so that no short peak is lost.
   const peaks = new Float64Array(Math.max(Math.ceil(plotWidth()), 1));
-  row.usage.forEach(([seconds, bytes], index) => {
-    const until = row.usage[index + 1]?.[0] ?? seconds;
+  gauge.usage.forEach(([seconds, used], index) => {
+    const until = gauge.usage[index + 1]?.[0] ?? seconds;
     if (until <= seconds) return;
     for (let x = Math.floor(clampedX(seconds)); x < clampedX(until); x++) {
-      peaks[x - LABELS] = Math.max(peaks[x - LABELS], bytes);
+      peaks[x - LABELS] = Math.max(peaks[x - LABELS], used);
     }
   });
-  pen.fillStyle = colors.memory;
-  peaks.forEach((bytes, x) => {
-    pen.fillRect(LABELS + x, top + MEMORY, 1, -Math.min(bytes / (row.memory || 1), 1) * MEMORY);
+  const isMemory = gauge.name === "memory";
+  pen.fillStyle = isMemory ? colors.memory : colors.further;
+  peaks.forEach((used, x) => {
+    pen.fillRect(LABELS + x, top + GAUGE, 1, -Math.min(used / (gauge.capacity || 1), 1) * GAUGE);
   });
   pen.fillStyle = colors.quiet;
   for (let x = 0; x < plotWidth(); x += 6) pen.fillRect(LABELS + x, top, 3, 0.7);
-  pen.fillStyle = colors.rule;
-  pen.fillRect(0, top + MEMORY + GAP * 0.75, canvas.clientWidth, 1);
+  const title = `${gauge.name}: ${amount(gauge, gauge.capacity)}`;
+  if (!isMemory) label(title, GAP, top + GAUGE / 2, LABELS - 2 * GAP);
 }
 
 /** The next round number of seconds, minutes or hours. @param {number} seconds */
@@ -245,7 +261,8 @@ function describe(task) {
     ? `, waits for ${task.waits.map((other) => tasks[other].id).join(", ")}`
     : "";
   const where = `${task.id}${task.state && ` (${task.state})`} on ${plan.nodes[task.node].name}`;
-  return `${where}: ${time(task.start)} to ${time(task.finish)}, ${size(task.memory)}${waits}`;
+  const takes = [size(task.memory), ...task.further].join(", ");
+  return `${where}: ${time(task.start)} to ${time(task.finish)}, ${takes}${waits}`;
 }
 
 /** @param {PointerEvent} event */
@@ -263,10 +280,13 @@ function point(event) {
   const task = row.tasks.find(
     (task) => task.lane === lane && task.start - slack <= at && at <= task.finish + slack,
   );
-  const bytes = row.usage.findLast(([seconds]) => seconds <= at)?.[1] ?? 0;
+  const inUse = row.gauges.map((gauge) => {
+    const used = gauge.usage.findLast(([seconds]) => seconds <= at)?.[1] ?? 0;
+    return `${gauge.name} ${amount(gauge, used)} of ${amount(gauge, gauge.capacity)}`;
+  });
   element("details").textContent = task
     ? describe(task)
-    : `${row.name} at ${time(at)}: ${size(bytes)} of ${size(row.memory)}`;
+    : `${row.name} at ${time(at)}: ${inUse.join(", ")}`;
 }
 
 /** @param {string} query */
@@ -309,6 +329,7 @@ function fillIn() {
     ["critical", "critical path"],
     ...progress,
     ["memory", "memory, up to the dotted capacity"],
+    ...(rows.some((row) => row.gauges.length > 1) ? [["further", "further resources"]] : []),
   ]) {
     add(element("legend"), "span", text).style.borderColor = `var(--${kind})`;
   }

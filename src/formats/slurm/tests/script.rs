@@ -7,7 +7,8 @@ use std::process::{Command, Output as Exit};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::formats::output::{Output, Planned};
+use crate::formats::Output;
+use crate::formats::output::Planned;
 use crate::formats::testing::{cluster, workflow};
 use crate::model::Model;
 use crate::planner::{self, Control, Options};

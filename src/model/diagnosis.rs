@@ -1,6 +1,8 @@
 //! Where the time on a plan's critical path goes.
 
-use crate::model::{Cluster, Model, NodeId, Plan, Resource, Workflow};
+use std::collections::BTreeMap;
+
+use super::{Cluster, Model, NodeId, Plan, Resource, Workflow};
 
 /// Shares of the makespan, which add up to 1.
 #[derive(Debug, Clone, PartialEq)]
@@ -25,22 +27,6 @@ impl Diagnosis {
                 queues[mapping.node[pair[0]]] += duration(pair[0]);
             }
         }
-        let scarce = |node: NodeId| {
-            let (host, mut lead) = (cluster.node(node), 0.0);
-            for task in workflow.dag().tasks().filter(|&task| mapping.node[task] == node) {
-                let memory = workflow.need(task) as f64 / host.memory.max(1) as f64;
-                lead +=
-                    duration(task) * (memory - workflow.task(task).cores.get() / host.cores.get());
-            }
-            (
-                node,
-                if lead > 0.0 && plan.model == Model::Task {
-                    Resource::Memory
-                } else {
-                    Resource::Cores
-                },
-            )
-        };
         let longest = queues.iter_enumerated().max_by(|a, b| a.1.total_cmp(b.1));
         let share =
             |seconds: f64| if timing.makespan > 0.0 { seconds / timing.makespan } else { 0.0 };
@@ -52,7 +38,7 @@ impl Diagnosis {
             transfers: (share(timing.makespan) - running).max(0.0),
             bottleneck: longest
                 .filter(|(_, seconds)| **seconds > 0.0)
-                .map(|(node, _)| scarce(node)),
+                .map(|(node, _)| (node, busiest_resource(workflow, cluster, plan, node))),
         }
     }
 
@@ -63,7 +49,12 @@ impl Diagnosis {
         match bottleneck.clone() {
             Some((node, resource)) if queueing >= dependencies.max(transfers) => format!(
                 "{}: tasks queue for {}% of the critical path, longest on node {:?}. More nodes, or larger ones, would help.",
-                if resource == Resource::Memory { "Memory" } else { "Processors" },
+                match resource {
+                    Resource::Memory => "Memory".to_owned(),
+                    Resource::Cores => "Processors".to_owned(),
+                    Resource::Pods => "Pod slots".to_owned(),
+                    Resource::Named(_) => resource.to_string(),
+                },
                 percent(queueing),
                 cluster.node(node).name
             ),
@@ -79,26 +70,19 @@ impl Diagnosis {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::model::{Cores, Network, Node, Storage, Task};
-    use crate::planner::{Control, Options, plan};
-
-    fn verdict(edges: &[(&str, &str, u64)], cores: f64, memory: u64) -> String {
-        let tasks = ["a", "b", "c"].map(|id| Task::new(id, 10.0, 100)).into();
-        let workflow = Workflow::new("w", Storage::Disk, tasks, edges.iter().copied()).unwrap();
-        let node =
-            Node { cores: Cores::new(cores, String::new).unwrap(), ..Node::new("n", 1.0, memory) };
-        let cluster = Cluster::new(vec![node], Network::uniform(1.0)).unwrap();
-        let plan = plan(&workflow, &cluster, &Options::default(), &Control::default()).unwrap();
-        Diagnosis::of(&workflow, &cluster, &plan).verdict(&cluster)
+/// The resource of which the node's tasks take the largest share over time.
+fn busiest_resource(workflow: &Workflow, cluster: &Cluster, plan: &Plan, node: NodeId) -> Resource {
+    if plan.model == Model::Block {
+        return Resource::Cores;
     }
-
-    #[test]
-    fn the_verdict_names_what_is_scarce() {
-        assert!(verdict(&[], 8.0, 150).starts_with("Memory: tasks queue for 67%"));
-        assert!(verdict(&[], 1.0, 999).starts_with("Processors"));
-        assert!(verdict(&[("a", "b", 0), ("b", "c", 0)], 8.0, 999).starts_with("Dependencies"));
+    let (capacity, mut shares) = (cluster.node(node).capacity(), BTreeMap::new());
+    for task in workflow.dag().tasks().filter(|&task| plan.mapping.node[task] == node) {
+        let seconds = plan.timing.finish[task] - plan.timing.start[task];
+        for (resource, amount) in workflow.demand(task).iter() {
+            let share = amount as f64 / capacity.get(&resource).max(1) as f64;
+            *shares.entry(resource).or_insert(0.0) += seconds * share;
+        }
     }
+    let busiest = shares.into_iter().max_by(|a, b| f64::total_cmp(&a.1, &b.1));
+    busiest.map_or(Resource::Cores, |(resource, _)| resource)
 }

@@ -1,5 +1,4 @@
-use crate::model::{NodeId, Resource, TaskId};
-use crate::planner::Problem;
+use crate::model::{Node, Resource, TaskId, Workflow};
 
 /// The rule of the model that a mapping breaks.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -32,15 +31,14 @@ pub enum Violation {
 
 impl Violation {
     pub(super) fn overflow(
-        problem: &Problem,
+        workflow: &Workflow,
         task: TaskId,
-        node: NodeId,
+        node: &Node,
         resource: Resource,
         in_use: u64,
         beside: &[TaskId],
     ) -> Self {
-        let (id, node) =
-            (|&task: &TaskId| problem.workflow.task(task).id.clone(), problem.cluster.node(node));
+        let id = |&task: &TaskId| workflow.task(task).id.clone();
         let (capacity, beside) =
             (node.capacity().get(&resource) as u64, beside.iter().map(id).collect());
         Self::Overflow {

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::planner::problem::Turnover;
+use crate::model::Turnover;
 
 /// The event that supplies the node's capacity, and precedes every start.
 const POOL: usize = 0;
@@ -48,18 +48,18 @@ struct Visit {
     amount: u64,
 }
 
-pub struct Ledger {
+pub struct Flow {
     events: Vec<Event>,
     arcs: Vec<Arc>,
     tree: Vec<Visit>,
     search: u32,
 }
 
-impl Ledger {
+impl Flow {
     pub fn new(capacity: u64) -> Self {
-        let mut ledger = Self { events: Vec::new(), arcs: Vec::new(), tree: Vec::new(), search: 0 };
-        ledger.add_event([], capacity);
-        ledger
+        let mut flow = Self { events: Vec::new(), arcs: Vec::new(), tree: Vec::new(), search: 0 };
+        flow.add_event([], capacity);
+        flow
     }
 
     /// Adds the next task, after the earlier tasks with the given indices.

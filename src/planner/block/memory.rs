@@ -15,7 +15,7 @@ struct Usage {
     held: u64,
 }
 
-pub struct Room<'a> {
+pub struct BlockMemory<'a> {
     problem: &'a Problem<'a>,
     /// Every block runs its tasks in this order.
     order: &'a [TaskId],
@@ -29,7 +29,7 @@ pub struct Room<'a> {
     pub steps: u64,
 }
 
-impl<'a> Room<'a> {
+impl<'a> BlockMemory<'a> {
     pub fn new(problem: &'a Problem<'a>, order: &'a [TaskId]) -> Self {
         let (dag, cluster) = (problem.dag(), problem.cluster);
         let mut position = dag.per_task(0);

@@ -1,4 +1,4 @@
-//! The block model: its result type, its memory rule and its quotient graph.
+//! The result of a block planner, and its quotient graph.
 
 use petgraph::algo::toposort;
 use petgraph::graph::{DiGraph, NodeIndex};
@@ -6,7 +6,7 @@ use petgraph::visit::EdgeRef;
 use rustc_hash::FxHashMap;
 
 use super::Problem;
-use crate::model::{Cluster, Mapping, NodeId, PerTask, TaskId, Workflow};
+use crate::model::{Mapping, NodeId, PerTask, TaskId};
 
 /// What a block planner decides. The tasks on one node form a block.
 #[derive(Debug, Clone, PartialEq)]
@@ -45,27 +45,6 @@ impl Blocks {
             quotient.bottom_weights(problem).into_iter().fold(0.0, f64::max)
         })
     }
-}
-
-/// Each task of `order`, with the memory in use on its node while it runs.
-///
-/// An edge is held from its producer's start until its consumer ends or, if it leaves the block,
-/// until the block ends. An edge that enters the block counts only while its consumer runs.
-pub fn memory_in_use<'a>(
-    workflow: &'a Workflow,
-    cluster: &Cluster,
-    order: &'a [TaskId],
-    node: &'a PerTask<NodeId>,
-) -> impl Iterator<Item = (TaskId, u64)> + use<'a> {
-    let mut held = cluster.per_node(0_u64);
-    order.iter().map(move |&task| {
-        let (dag, held) = (workflow.dag(), &mut held[node[task]]);
-        let consumed = dag.parents(task).iter().filter(|parent| node[parent.task] == node[task]);
-        *held -= workflow.footprint(consumed.map(|parent| parent.bytes).sum());
-        let in_use = *held + workflow.need(task);
-        *held += workflow.footprint(dag.children(task).iter().map(|child| child.bytes).sum());
-        (task, in_use)
-    })
 }
 
 /// One vertex per node of the cluster, weighing its block's seconds; edges weigh bytes.
@@ -138,7 +117,7 @@ fn vertex(block: NodeId) -> NodeIndex {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Model, Storage};
+    use crate::model::{Model, Storage, memory_in_blocks};
     use crate::planner::evaluate;
     use crate::planner::testing::{cluster, ids, workflow};
 
@@ -187,7 +166,7 @@ mod tests {
         let nodes = cluster(&[(1.0, 1000, 1); 2], 1.0);
         let (order, node): (Vec<_>, _) = (ids([0, 1, 2, 3]), ids([0, 0, 0, 1]));
         let in_use: Vec<_> =
-            memory_in_use(&fork, &nodes, &order, &node).map(|(_, bytes)| bytes).collect();
+            memory_in_blocks(&fork, &nodes, &order, &node).map(|(_, bytes)| bytes).collect();
         assert_eq!(in_use, [111, 113, 112, 110]);
     }
 }
