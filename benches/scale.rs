@@ -116,7 +116,7 @@ async fn change_nodes(service: &Service) -> Result<()> {
     let listed = client.list_nodes(ListNodesRequest {}).await?.into_inner().nodes;
     let nodes: Vec<_> = listed.into_iter().filter_map(|status| status.node).take(50).collect();
 
-    let useless = Node { name: "tiny".to_owned(), memory_bytes: 1, ..nodes[0].clone() };
+    let useless = Node { name: "tiny".to_owned(), memory_bytes: Some(1), ..nodes[0].clone() };
     let plans = service.metrics(&PLANS)?;
     client.update_nodes(UpdateNodesRequest { upsert: vec![useless], ..Default::default() }).await?;
     tokio::time::sleep(Duration::from_secs(6)).await;
