@@ -21,7 +21,11 @@ const MAX_AGE: f64 = 90.0 * 86_400.0;
 const STATED_WEIGHT: f64 = 6.0;
 /// How much a node is expected to differ from others of its type, and to change between two tasks.
 const NODE_VARIANCE: f64 = 0.05 * 0.05;
-const NODE_DRIFT: f64 = 0.02 * 0.02;
+const NODE_DRIFT: f64 = 0.007 * 0.007;
+/// The most that its variance grows by when it seems to have changed.
+const NODE_CHANGE: f64 = 0.1;
+/// Start-up and the rounding of times blur every runtime by about this much.
+const JITTER_SECONDS: f64 = 1.5;
 /// A node that is further off than this says little about its type or the kind.
 const SICK_OFFSET: f64 = 0.3;
 /// A node's offset fades by half in a day without tasks, so that a mended node is tried again.
@@ -243,15 +247,16 @@ impl Knowledge {
         if let Some(fit) = fit {
             let affinity = fit.affinity(hardware_of(node));
             let error = fit.log_work(clues) - affinity - log_seconds(seconds * self.speed(node));
-            let deviation = (fit.variance + own.variance).sqrt();
+            let noise = fit.variance + (JITTER_SECONDS / seconds.max(0.1)).powi(2);
+            let deviation = (noise + own.variance).sqrt();
             let surprise = error / deviation;
             let has_changed =
                 surprise * own.surprise > 0.0 && surprise.abs().min(own.surprise.abs()) > 2.5;
             let (error, drift) = match has_changed {
-                true => (error.clamp(-1.5, 1.5), fit.variance),
+                true => (error.clamp(-1.5, 1.5), noise.min(NODE_CHANGE)),
                 false => (error.clamp(-2.5 * deviation, 2.5 * deviation), NODE_DRIFT),
             };
-            let gain = (own.variance + drift) / (own.variance + drift + fit.variance);
+            let gain = (own.variance + drift) / (own.variance + drift + noise);
             own.offset += gain * error - 0.01 * own.offset;
             (own.variance, own.surprise) = ((1.0 - gain) * (own.variance + drift), surprise);
         }

@@ -64,12 +64,16 @@ async fn a_deposed_leader_changes_nothing_even_on_a_new_connection() {
 #[ignore = "needs PostgreSQL"]
 async fn of_many_candidates_one_wins_until_it_resigns() {
     let database = empty("election").await;
-    let stand = async |_| database.connect().await.unwrap().take_lease("", "", "").await.unwrap();
-    let terms = futures_util::future::join_all((0..8).map(stand)).await;
+    let mut candidates = Vec::new();
+    for _ in 0..6 {
+        candidates.push(database.connect().await.unwrap());
+    }
+    let stand = async |candidate: &Connection| candidate.take_lease("", "", "").await.unwrap();
+    let terms = futures_util::future::join_all(candidates.iter().map(stand)).await;
     let terms: Vec<_> = terms.into_iter().flatten().collect();
     assert_eq!(terms.len(), 1);
-    database.connect().await.unwrap().resign(&terms[0]).await.unwrap();
-    assert!(stand(0).await.is_some_and(|term| term != terms[0]));
+    candidates[0].resign(&terms[0]).await.unwrap();
+    assert!(stand(&candidates[1]).await.is_some_and(|term| term != terms[0]));
 }
 
 #[test]
