@@ -28,6 +28,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     tonic_prost_build::configure()
         .btree_map(".")
+        .codec_path("crate::proto::codec::GuardedCodec")
         .boxed(".dagstow.v1.Task.slurm")
         .server_mod_attribute(".", "#[doc(hidden)]")
         .compile_fds(compiler.file_descriptor_set())?;

@@ -7,7 +7,7 @@ use super::current::Current;
 use super::error::ApiError;
 use super::views;
 use crate::live::store::Backup;
-use crate::live::{Live, LiveError, Run, Snapshot, Summary, Target};
+use crate::live::{Live, LiveError, Run, Settings, Snapshot, Summary, Target};
 use crate::proto;
 use crate::shared::Shared;
 
@@ -26,6 +26,14 @@ impl Reader {
         Self { snapshot: live.snapshot(), live: live.clone(), access }
     }
 
+    pub fn now(&self) -> f64 {
+        self.live.clock().now()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        self.live.settings()
+    }
+
     /// Another tenant's workflow does not exist for the caller.
     pub fn run(&self, name: &str) -> Result<&Shared<Run>, ApiError> {
         let run = self.snapshot.run(name).ok().filter(|run| self.access.may_see(run.tenant()));
@@ -41,7 +49,7 @@ impl Reader {
     }
 
     /// Whether the caller may see `tenant`, and it is the one asked for, if any is.
-    fn shows(&self, asked: &str, tenant: &str) -> bool {
+    pub fn shows(&self, asked: &str, tenant: &str) -> bool {
         self.access.may_see(tenant) && (asked.is_empty() || asked == tenant)
     }
 
@@ -50,14 +58,14 @@ impl Reader {
     }
 
     pub fn status(&self, run: &Run, summary: &Summary) -> proto::WorkflowStatus {
-        let expected_end_at = self.snapshot.expected_end(run, self.live.settings());
+        let expected_end_at = self.snapshot.expected_end(run, self.settings());
         proto::WorkflowStatus { expected_end_at, ..views::status(summary) }
     }
 
     /// Takes time in proportion to the workflow.
     pub fn current(&self, name: &str) -> Result<Current, ApiError> {
         self.run(name)?;
-        Current::of(&self.snapshot, name, self.live.clock().now())
+        Current::of(&self.snapshot, name, self.now())
     }
 
     pub fn plan(

@@ -140,6 +140,10 @@ impl Cache {
         let run = &self.state.runs[&serial];
         let (before, mut row) = (&run.rows[task], run.rows[task].clone());
         edit(&mut row);
+        let is_begun = row.state.is_in_flight() || row.state == TaskState::Succeeded;
+        if before.state == TaskState::Pending && is_begun && before.finish > before.start {
+            row.planned.get_or_insert([before.start, before.finish].map(|at| at.min(1e30) as f32));
+        }
         let keeps_its_room = before.state.is_in_flight()
             && row.state.is_in_flight()
             && (&before.node, before.sized_memory) == (&row.node, row.sized_memory);

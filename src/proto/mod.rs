@@ -5,6 +5,7 @@
 
 // Model to message is `From`. Message to model can fail, and is an `into_model` or `to_model` method.
 mod cluster;
+pub(crate) mod codec;
 mod constraints;
 mod defaults;
 mod error;

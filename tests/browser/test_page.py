@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import Page, expect, sync_playwright
+from playwright.sync_api import Page, Request, expect, sync_playwright
 
 DAGSTOW = os.environ["DAGSTOW"]
+PATIENCE = 60_000
 PICTURE = "document.getElementById('chart').toDataURL()"
 
 
@@ -29,9 +30,12 @@ def page() -> Iterator[Page]:
         faults: list[object] = []
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: faults.append(dialog))
-        page.on(
-            "request", lambda sent: None if sent.is_navigation_request() else faults.append(sent)
-        )
+
+        def note(sent: Request) -> None:
+            if not sent.is_navigation_request() and not sent.url.startswith(page.url.split("?")[0]):
+                faults.append(sent)
+
+        page.on("request", note)
         yield page
         assert not faults
 
@@ -89,7 +93,7 @@ def test_30_000_tasks_can_be_zoomed_and_searched(page: Page, tmp_path: Path) -> 
     expect(page.locator("#details")).to_contain_text("t29999 on")
 
 
-def test_the_service_shows_a_live_workflow_behind_its_token(page: Page, tmp_path: Path) -> None:
+def test_the_pages_follow_a_workflow_behind_their_token(page: Page, tmp_path: Path) -> None:
     (tmp_path / "tokens").write_text("secret read-write\n")
     token = f"--token-file={tmp_path}/tokens"
     ports = ["--grpc-addr=127.0.0.1:0", "--http-addr=127.0.0.1:0"]
@@ -100,16 +104,23 @@ def test_the_service_shows_a_live_workflow_behind_its_token(page: Page, tmp_path
             entries = map(json.loads, server.stderr or [])
             addresses = (entry["address"] for entry in entries if "address" in entry)
             grpc, http = next(addresses), next(addresses)
-            for words in [
-                "nodes --apply examples/cluster.yaml",
-                "submit examples/pipeline.yaml",
-                "report variants succeeded index",
-            ]:
+
+            def tell(words: str) -> None:
                 dagstow(*words.split(), f"--server={grpc}", token)
+
             page.goto(f"http://{http}/")
-            page.get_by_text("variants").click()
-            expect(page.locator("#about")).to_contain_text("1 of 11 tasks ended")
+            expect(page.locator("main")).to_contain_text("There is no node yet")
+            tell("nodes --apply examples/cluster.yaml")
+            tell("submit examples/pipeline.yaml --pace released --tenant <img>")
+            expect(page.locator("main")).to_contain_text("0 of 11", timeout=PATIENCE)
+            expect(page.locator("main")).to_contain_text("<img>")
+
+            page.get_by_role("link", name="variants").first.click()
             page.get_by_label("Find a task").fill("index")
-            expect(page.locator("#details")).to_contain_text("index (succeeded) on fast")
+            tell("report variants succeeded index --runtime 1s")
+            expect(page.locator("#about")).to_contain_text("1 of 11 tasks ended", timeout=PATIENCE)
+            expect(page.locator("#found")).to_have_text("1 found")
+            expect(page.locator("#off")).to_contain_text("6m 40s")
         finally:
             server.terminate()
+    expect(page.locator("#outdated")).to_contain_text("out of date", timeout=PATIENCE)

@@ -1,5 +1,7 @@
 //! The same calls as JSON, and the routes for people and probes.
 
+use dagstow::proto::scheduler_service_client::SchedulerServiceClient;
+use dagstow::proto::{Edge, PlanRequest, Workflow};
 use serde_json::{Value, json};
 
 use crate::support::{GIB, Server, fork, nodes};
@@ -145,4 +147,44 @@ fn pages_show_names_as_text() {
     assert!(server.get("/ui").1.contains(r#"<a href="?workflow=%3Ci%3E%26">&lt;i&gt;&amp;</a>"#));
     let (status, page) = server.get("/ui?workflow=%3Ci%3E%26");
     assert!(status == 200 && page.contains("0 of 1 tasks ended") && !page.contains("<i>"));
+}
+
+#[test]
+fn the_overview_shows_what_waits_and_who_has_the_nodes() {
+    let server = Server::start("");
+    let node = json!({"name": "<n>", "cores": 4, "memoryBytes": 4096, "resources": {"gpu": 2}});
+    server.call("UpdateNodes", json!({"upsert": [node]}));
+    let task = |id, memory| json!({"id": id, "memoryBytes": memory, "resources": {"gpu": 1}});
+    let workflow =
+        json!({"name": "w", "tasks": [task("a", 3072), task("b", 3072), task("huge", 8192)]});
+    server.call(
+        "SubmitWorkflow",
+        json!({"workflow": workflow, "pace": "PACE_RELEASED", "tenant": "<t>"}),
+    );
+    let page = server.get("/ui").1;
+    for text in [
+        "it fits no node",
+        "it waits for room",
+        "&lt;t&gt;",
+        "75% of memory",
+        "&lt;n&gt;",
+        "3 KiB of 4 KiB",
+        "1 of 2",
+    ] {
+        assert!(page.contains(text), "{text} is missing from {page}");
+    }
+}
+
+#[tokio::test]
+async fn millions_of_empty_parts_are_refused_before_they_are_decoded() {
+    const PARTS: usize = 4_200_000;
+    let server = Server::start("");
+    let body = format!(r#"{{"workflow": {{"edges": [{}{{}}]}}}}"#, "{},".repeat(PARTS));
+    let (status, text) = server.fetch("/v1/Plan", &[], Some(&body)).unwrap();
+    assert!(status == 400 && text.contains("other parts"), "{text}");
+
+    let workflow = Workflow { edges: vec![Edge::default(); PARTS], ..Workflow::default() };
+    let request = PlanRequest { workflow: Some(workflow), ..PlanRequest::default() };
+    let client = SchedulerServiceClient::connect(format!("http://{}", server.grpc)).await;
+    assert!(client.unwrap().plan(request).await.unwrap_err().message().contains("other parts"));
 }

@@ -2,6 +2,7 @@
 
 mod clock;
 mod gateway;
+mod overview;
 mod pages;
 
 use std::sync::Arc;

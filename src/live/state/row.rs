@@ -52,6 +52,8 @@ pub struct Row {
     /// Seconds from the workflow's origin: planned at first, and then as observed.
     pub start: f64,
     pub finish: f64,
+    /// The two as they stood before its first attempt.
+    pub planned: Option<[f32; 2]>,
     /// Attempts before the current one.
     pub retries: u32,
     /// Memory beyond the task's own, after it was killed for lack of it.

@@ -67,6 +67,7 @@ fn with_format_2() -> Snapshot {
     old.rows.iter().for_each(|(_, row)| run.push(row.clone()));
     run.push(Row {
         sized_memory: Some(29),
+        planned: Some([1.0, 2.0]),
         keeps_request: true,
         unplaceable: true,
         ..Row::default()

@@ -117,6 +117,8 @@ struct RowRecord {
     keeps_request: bool,
     #[prost(bool, tag = 18)]
     unplaceable: bool,
+    #[prost(float, repeated, tag = 19)]
+    planned: Vec<f32>,
 }
 
 #[derive(Message)]
@@ -241,6 +243,7 @@ impl PageRecord {
             sized_memory: row.sized_memory,
             keeps_request: row.keeps_request,
             unplaceable: row.unplaceable,
+            planned: row.planned.map(Vec::from).unwrap_or_default(),
         };
         Self { rows: rows.iter().map(record).collect() }
     }
@@ -260,6 +263,11 @@ impl PageRecord {
                 position: row.position,
                 start: row.start,
                 finish: row.finish,
+                planned: row
+                    .planned
+                    .try_into()
+                    .ok()
+                    .filter(|times: &[f32; 2]| times.iter().all(|at| at.is_finite())),
                 retries: row.retries,
                 extra_memory: row.extra_memory,
                 pinned: row.pinned,

@@ -1,6 +1,7 @@
 //! What a snapshot tells its readers.
 
 mod forecast;
+mod holdup;
 mod learnt;
 mod plan;
 mod task;

@@ -38,6 +38,11 @@ impl Run {
         self.describe(task, &self.rows[task])
     }
 
+    /// The start and finish that had been planned for a task that has begun.
+    pub fn as_planned(&self, task: TaskId) -> Option<[f32; 2]> {
+        self.rows[task].planned.filter(|_| self.state(task) != TaskState::Pending)
+    }
+
     /// The tasks that are released and have not been reported running.
     pub fn releases(&self) -> impl Iterator<Item = Placement> {
         self.released.iter().map(|&task| self.placement(task))
@@ -83,7 +88,7 @@ impl Run {
         }
     }
 
-    fn hindrance(&self, task: TaskId) -> Option<String> {
+    pub(super) fn hindrance(&self, task: TaskId) -> Option<String> {
         let over = match self.state(task) {
             TaskState::Pending => return Some(self.why_pending(task)),
             TaskState::Released | TaskState::Running => return None,

@@ -1,5 +1,7 @@
 //! What all workflows together have on the nodes, read from a snapshot alone.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::live::state::{Name, Run, Snapshot, TaskState};
@@ -18,6 +20,18 @@ pub struct NodeUsage {
 }
 
 impl Snapshot {
+    /// What the running and released tasks take, of each tenant that has an unfinished workflow.
+    pub fn tenant_usage(&self) -> BTreeMap<Name, Resources> {
+        let mut tenants: BTreeMap<_, Resources> = BTreeMap::new();
+        for run in self.runs.values().filter(|run| run.head.finished_at.is_none()) {
+            let used = tenants.entry(run.tenant().clone()).or_default();
+            for (task, _) in run.rows.iter().filter(|(_, row)| row.state.is_in_flight()) {
+                *used += &run.demand(task);
+            }
+        }
+        tenants
+    }
+
     /// Every node by name. This takes time in proportion to the unfinished workflows.
     pub fn usage(&self) -> Vec<NodeUsage> {
         let idle = |node: &Shared<Node>| NodeUsage {

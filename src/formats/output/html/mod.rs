@@ -1,5 +1,9 @@
 //! One self-contained page for a plan. Names reach it only as JSON, and the script shows them as text.
 
+mod tables;
+
+pub use tables::{Cell, Tables};
+
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
@@ -7,7 +11,7 @@ use serde::Serialize;
 
 use super::Planned;
 use crate::model::{
-    Cluster, Diagnosis, Model, Node, NodeId, PerTask, Plan, Resource, TaskId, UsageStep, Workflow,
+    Cluster, Diagnosis, Model, Node, NodeId, Plan, Resource, TaskId, UsageStep, Workflow,
     usage_over_time,
 };
 
@@ -29,9 +33,15 @@ pub struct Page<'a> {
     critical_path: Vec<usize>,
     nodes: Vec<NodeRow<'a>>,
     tasks: Vec<TaskRow<'a>>,
-    /// Only for a running workflow: how it stands, and each task's state.
-    status: Option<String>,
-    states: Vec<String>,
+    progress: Option<Progress>,
+}
+
+/// How a submitted workflow stands.
+#[derive(Serialize)]
+pub struct Progress {
+    pub status: String,
+    /// Each task's state and, once it has begun, the start and finish that had been planned.
+    pub tasks: Vec<(String, Option<[f32; 2]>)>,
 }
 
 #[derive(Serialize)]
@@ -121,19 +131,20 @@ impl<'a> Page<'a> {
             critical_path: indices(&plan.critical_path),
             nodes: cluster.nodes().iter_enumerated().map(node).collect(),
             tasks: workflow.dag().tasks().map(task).collect(),
-            status: None,
-            states: Vec::new(),
+            progress: None,
         }
     }
 
-    pub fn with_progress(self, status: String, states: PerTask<String>) -> Self {
-        Self { status: Some(status), states: states.raw, ..self }
+    pub fn with_progress(self, progress: Progress) -> Self {
+        Self { progress: Some(progress), ..self }
     }
 
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let data = serde_json::to_string(self)?.replace('<', "\\u003c");
         // The data goes in last, so that a name is never taken for a placeholder.
+        let header = if self.progress.is_some() { tables::LIVE_HEADER } else { "" };
         let page = PAGE.replace("/*style*/", STYLE).replace("/*script*/", SCRIPT);
+        let page = page.replace("<!--header-->", header);
         out.write_all(page.replacen("/*data*/", &data, 1).as_bytes())
     }
 }
@@ -157,48 +168,6 @@ fn shown_resources(workflow: &Workflow, cluster: &Cluster) -> impl Iterator<Item
     shares.sort_by(|a, b| b.0.total_cmp(&a.0));
     let further = shares.into_iter().map(|(_, resource)| resource).take(FURTHER_GAUGES);
     std::iter::once(Resource::Memory).chain(further)
-}
-
-/// A page that links to each workflow: `(address, name, status)`.
-pub fn index(workflows: impl Iterator<Item = (String, String, String)>) -> String {
-    let row = |(address, name, status): (String, String, String)| {
-        let [address, name, status] = [address, name, status].map(|text| escape(&text));
-        format!("<tr><td><a href=\"{address}\">{name}</a></td><td>{status}</td></tr>\n")
-    };
-    let rows: String = workflows.map(row).collect();
-    let rows =
-        if rows.is_empty() { "<tr><td>No workflow has been submitted.</td></tr>" } else { &rows };
-    document(&format!(
-        "<h1>Workflows</h1>\n<table>{rows}</table><p><a href=\"?view=kinds\">What was learnt</a></p>"
-    ))
-}
-
-/// A heading and a table of plain text.
-pub fn table<const N: usize>(
-    heading: &str,
-    header: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> String {
-    let line = |tag: &str, cells: [&str; N]| {
-        format!(
-            "<tr>{}</tr>\n",
-            cells.map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).concat()
-        )
-    };
-    let rows: String = rows.map(|row| line("td", row.each_ref().map(String::as_str))).collect();
-    format!("<h1>{}</h1>\n<table>{}{rows}</table>\n", escape(heading), line("th", header))
-}
-
-/// A page around `body`, which is HTML.
-pub fn document(body: &str) -> String {
-    format!(
-        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>dagstow</title>\
-         <style>{STYLE}</style>{body}</html>\n"
-    )
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 /// Microseconds keep the page small.

@@ -3,14 +3,14 @@
 /**
  * @typedef {{id: string, node: number, start: number, finish: number, memory: number,
  *   waits: number[], further: string[], state: string, critical: boolean, matches: boolean,
- *   lane: number}} Task
+ *   planned: ?[number, number], lane: number}} Task
  * @typedef {{name: string, isBytes: boolean, capacity: number, usage: [number, number][]}} Gauge
  * @typedef {{name: string, speed: number, cores: number, memory: number, gauges: Gauge[]}} Host
  * @typedef {Host & {tasks: Task[], top: number, laneHeight: number, barsHeight: number}} Row
  * @typedef {{name: string, model: string, makespan: number, lowerBound: number,
  *   verdict: string, warnings: string[], criticalPath: number[], nodes: Host[],
- *   tasks: [string, number, number, number, number, number[], string[]][], status: ?string,
- *   states: string[]}} Plan
+ *   tasks: [string, number, number, number, number, number[], string[]][],
+ *   progress: ?{status: string, tasks: [string, ?[number, number]][]}}} Plan
  */
 
 const LABELS = 190;
@@ -18,39 +18,48 @@ const AXIS = 24;
 const GAUGE = 24;
 const GAP = 8;
 const PATH_ROWS = 200;
+const OFF_PLAN_ROWS = 10;
 
 /** @param {string} id */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-/** @type {Plan} */
-const plan = JSON.parse(element("data").textContent ?? "");
 const canvas = /** @type {HTMLCanvasElement} */ (element("chart"));
 const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
 const scroller = element("scroller");
 
-/** @type {Task[]} */
-const tasks = plan.tasks.map(([id, node, start, finish, memory, waits, further], index) => {
-  const state = plan.states[index] ?? "";
-  return {
-    id,
-    node,
-    start,
-    finish,
-    memory,
-    waits,
-    further,
-    state,
-    critical: false,
-    matches: false,
-    lane: 0,
-  };
-});
-for (const index of plan.criticalPath) tasks[index].critical = true;
-const end = tasks.reduce((latest, task) => Math.max(latest, task.finish), plan.makespan) || 1;
+let { plan, tasks, end, rows, height } = read();
 const view = { from: 0, span: end };
-const { rows, height } = layOut();
 
-/** One row for each node in use, with as many lanes as it runs tasks at once. */
-function layOut() {
+function read() {
+  /** @type {Plan} */
+  const plan = JSON.parse(element("data").textContent ?? "");
+  /** @type {Task[]} */
+  const tasks = plan.tasks.map(([id, node, start, finish, memory, waits, further], index) => {
+    const [state, planned] = plan.progress?.tasks[index] ?? ["", null];
+    const drawn = { critical: false, matches: false, lane: 0 };
+    return { id, node, start, finish, memory, waits, further, state, planned, ...drawn };
+  });
+  for (const index of plan.criticalPath) tasks[index].critical = true;
+  const end = tasks.reduce(
+    (latest, task) => Math.max(latest, task.finish, task.planned?.[1] ?? 0),
+    plan.makespan,
+  );
+  return { plan, tasks, end: end || 1, ...layOut(plan, tasks) };
+}
+
+/** Takes in newer data, and keeps the zoom and the search. */
+function reread() {
+  const showsAll = view.span >= end;
+  ({ plan, tasks, end, rows, height } = read());
+  mark(/** @type {HTMLInputElement} */ (element("search")).value);
+  fillIn();
+  look(view.from, showsAll ? end : view.span);
+}
+
+/**
+ * One row for each node in use, with as many lanes as it runs tasks at once.
+ * @param {Plan} plan @param {Task[]} tasks
+ */
+function layOut(plan, tasks) {
   /** @type {Row[]} */
   const all = plan.nodes.map((node) => ({
     ...node,
@@ -196,6 +205,12 @@ function drawTasks(row, top, colors) {
       }
     }
   }
+  pen.fillStyle = colors.ink;
+  for (const { planned, lane } of row.tasks) {
+    if (!planned) continue;
+    const [left, y] = [clampedX(planned[0]), top + (lane + 0.85) * row.laneHeight];
+    pen.fillRect(left, y, Math.max(clampedX(planned[1]) - left - 2, 0), row.laneHeight / 10);
+  }
 }
 
 /** @param {Gauge} gauge @param {number} top @param {Record<string, string>} colors */
@@ -262,7 +277,8 @@ function describe(task) {
     : "";
   const where = `${task.id}${task.state && ` (${task.state})`} on ${plan.nodes[task.node].name}`;
   const takes = [size(task.memory), ...task.further].join(", ");
-  return `${where}: ${time(task.start)} to ${time(task.finish)}, ${takes}${waits}`;
+  const planned = task.planned ? ` (planned: ${task.planned.map((at) => time(at)).join(" to ")})` : "";
+  return `${where}: ${time(task.start)} to ${time(task.finish)}${planned}, ${takes}${waits}`;
 }
 
 /** @param {PointerEvent} event */
@@ -290,11 +306,17 @@ function point(event) {
 }
 
 /** @param {string} query */
-function find(query) {
+function mark(query) {
   for (const task of tasks)
     task.matches = query !== "" && task.id.toLowerCase().includes(query.toLowerCase());
   const matches = tasks.filter((task) => task.matches);
   element("found").textContent = query && `${matches.length} found`;
+  return matches;
+}
+
+/** @param {string} query */
+function find(query) {
+  const matches = mark(query);
   const best = matches.find((task) => task.id === query) ?? matches[0];
   if (!best) return draw();
   element("details").textContent = describe(best);
@@ -307,21 +329,40 @@ function add(parent, tag, text = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text }));
 }
 
+/** The tasks that have ended and whose runtimes were furthest from what was planned. */
+function listOffPlan() {
+  const ended = tasks.flatMap((task) => {
+    if (!task.planned || task.state !== "succeeded") return [];
+    const [start, finish] = task.planned;
+    return [{ task, start, planned: finish - start, took: task.finish - task.start }];
+  });
+  ended.sort((a, b) => Math.abs(b.took - b.planned) - Math.abs(a.took - a.planned));
+  element("against").hidden = ended.length === 0;
+  for (const { task, start, planned, took } of ended.slice(0, OFF_PLAN_ROWS)) {
+    const row = add(element("off"), "tr");
+    const times = [start, task.start, planned, took].map((seconds) => time(seconds));
+    for (const cell of [task.id, plan.nodes[task.node].name, ...times]) add(row, "td", cell);
+  }
+}
+
 function fillIn() {
+  for (const id of ["warnings", "legend", "steps", "off"]) element(id).replaceChildren();
+  listOffPlan();
   document.title = `${plan.name || "Plan"} · dagstow`;
   element("name").textContent = plan.name || "Plan";
   const about = `${tasks.length.toLocaleString("en")} tasks on ${rows.length} of ${plan.nodes.length} nodes, ${plan.model} model`;
-  element("about").textContent = plan.status ? `${about}; ${plan.status}` : about;
+  element("about").textContent = plan.progress ? `${about}; ${plan.progress.status}` : about;
   element("makespan").textContent = time(plan.makespan, plan.makespan > 60 ? 0 : 2);
   element("bound").textContent = time(plan.lowerBound, plan.makespan > 60 ? 0 : 2);
   element("gap").textContent =
     `${(plan.lowerBound ? 100 * (plan.makespan / plan.lowerBound - 1) : 0).toFixed(1)}%`;
   element("limit").textContent = plan.verdict;
   for (const warning of plan.warnings) add(element("warnings"), "li", warning);
-  const progress = plan.status
+  const progress = plan.progress
     ? [
         ["running", "running"],
         ["done", "ended"],
+        ["ink", "thin line: as planned"],
       ]
     : [];
   for (const [kind, text] of [
@@ -334,7 +375,7 @@ function fillIn() {
     add(element("legend"), "span", text).style.borderColor = `var(--${kind})`;
   }
   for (const task of plan.criticalPath.slice(0, PATH_ROWS).map((index) => tasks[index])) {
-    const row = add(element("path"), "tr");
+    const row = add(element("steps"), "tr");
     for (const cell of [
       task.id,
       plan.nodes[task.node].name,
@@ -345,12 +386,13 @@ function fillIn() {
       add(row, "td", cell);
   }
   const more = plan.criticalPath.length - PATH_ROWS;
-  if (more > 0) add(add(element("path"), "tr"), "td", `and ${more} more`);
+  if (more > 0) add(add(element("steps"), "tr"), "td", `and ${more} more`);
 }
 
 fillIn();
 draw();
 addEventListener("resize", draw);
+addEventListener("refreshed", reread);
 scroller.addEventListener("scroll", draw);
 canvas.addEventListener("pointermove", point);
 canvas.addEventListener(
