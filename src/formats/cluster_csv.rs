@@ -37,7 +37,6 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
     let Some(table) = Table::find(text, is_header) else { return Ok(None) };
     let (names, units) = split_units(&table.header);
     let find = |words| column(&names, words);
-    let instance_type = find(&["instancetype", "node.kubernetes.io/instancetype"]);
     let sheet = Sheet {
         name: find(NAME),
         memory: find(MEMORY),
@@ -45,12 +44,9 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
         cores: find(&["cores", "cpus", "cpu", "vcpus"]),
         bandwidth: find(&["bandwidth"]),
         labels: find(&["labels"]),
-        instance_type,
+        instance_type: find(&["instancetype", "node.kubernetes.io/instancetype"]),
         listed: find(&["resources"]),
-        resources: (names.iter().enumerate())
-            .filter(|&(at, _)| Some(at) != instance_type)
-            .filter_map(|(at, name)| Some((at, resources::name(name)?)))
-            .collect(),
+        resources: resource_columns(&table, &names),
         units,
         table,
     };
@@ -90,6 +86,23 @@ pub fn read(text: &str, warnings: &mut Vec<String>) -> Result<Option<proto::Clus
         }
     }
     Ok(Some(proto::Cluster { nodes, ..proto::Cluster::default() }))
+}
+
+/// A column without any amount is none, since `gpu` may as well name a model, such as `A100`.
+fn resource_columns(table: &Table, names: &[String]) -> Vec<(usize, String)> {
+    let named =
+        names.iter().enumerate().filter_map(|(at, name)| Some((at, resources::name(name)?)));
+    let (mut columns, mut doubtful) =
+        (Vec::new(), named.take(2 * limits::RESOURCES).collect::<Vec<_>>());
+    for row in table.rows().take(limits::NODES).flatten() {
+        let is_amount = |cell| units::amount(&table.decimal(cell)).is_ok();
+        columns
+            .extend(doubtful.extract_if(.., |(at, _)| row.get(Some(*at)).is_some_and(is_amount)));
+        if doubtful.is_empty() {
+            break;
+        }
+    }
+    columns
 }
 
 /// Splits `Memory (GiB)`, `memory_gb` and `memoryBytes` into a name and a unit.
@@ -222,7 +235,8 @@ mod tests {
         assert_eq!(listed(0), expected);
         assert_eq!(listed(1), r#"{"amd.com/gpu": 1.0, "ephemeral-storage": 1024.0}"#);
         assert_eq!(warnings[0], r#"the cluster's columns ["rack"] are ignored"#);
-        let refusal = cluster("name,memory,gpus\n\na,1Gi,A100").unwrap_err();
+        let refusal = cluster("name,memory,gpus\n\na,1Gi,A100\nb,1Gi,1").unwrap_err();
+        assert!(cluster("name,memory,gpu\na,1Gi,A100").unwrap().1[0].ends_with("are ignored"));
         assert!(refusal.starts_with(r#"file: line 3, node "a": gpus "A100" is not"#), "{refusal}");
     }
 

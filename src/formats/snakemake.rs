@@ -11,7 +11,7 @@ use super::document::Documents;
 use super::dot::Graph;
 use super::mermaid::Flowchart;
 use super::{FormatError, Import, Imported, foreign};
-use crate::model::{Dag, Edge, Storage, TaskId};
+use crate::model::{Dag, Edge, InputError, Storage, TaskId, limits};
 use crate::proto::{self, counted};
 
 /// What each wildcard of a job counts on top of its text.
@@ -157,6 +157,10 @@ impl<'a> Jobs<'a> {
         let mut uses = HashMap::new();
         for (job, own) in wildcards.iter().enumerate() {
             let rule = self.rule(job);
+            // Checked this early because each wildcard looks the rule up.
+            if rule.len() > limits::NAME_BYTES {
+                return Err(InputError::BadName { kind: "task", position: job + 1 }.into());
+            }
             *jobs_of_rule.entry(rule).or_default() += 1;
             for &(name, value) in own {
                 let (jobs, first, varies) = uses.entry((rule, name)).or_insert((0, value, false));

@@ -9,6 +9,8 @@ use crate::formats::budget::{Budget, Cost};
 use crate::formats::table::{Row, Table, column};
 use crate::formats::{FormatError, units};
 
+const UNFINISHED: [&str; 5] = ["FAILED", "ABORTED", "NEW", "SUBMITTED", "RUNNING"];
+
 /// A task that ran. Its attempts and runs merge into their largest values.
 #[derive(Debug)]
 pub struct TracedTask {
@@ -137,7 +139,7 @@ impl Columns {
             memory: peak.filter(|&bytes| bytes > 0).or(requested),
             cores: table.value(row, &self.cores, units::number)?.or(busy),
         };
-        let is_success = |word: &str| ["COMPLETED", "CACHED", "-"].contains(&&*word.to_uppercase());
-        Ok(Run { succeeded: row.get(self.status).is_none_or(is_success), needs })
+        let is_cut_short = |word: &str| UNFINISHED.contains(&&*word.to_uppercase());
+        Ok(Run { succeeded: !row.get(self.status).is_some_and(is_cut_short), needs })
     }
 }
