@@ -1,6 +1,5 @@
 //! The same calls as JSON, and the routes for people and probes.
 
-use dagstow::proto::scheduler_service_client::SchedulerServiceClient;
 use dagstow::proto::{Edge, PlanRequest, Workflow};
 use serde_json::{Value, json};
 
@@ -185,6 +184,6 @@ async fn millions_of_empty_parts_are_refused_before_they_are_decoded() {
 
     let workflow = Workflow { edges: vec![Edge::default(); PARTS], ..Workflow::default() };
     let request = PlanRequest { workflow: Some(workflow), ..PlanRequest::default() };
-    let client = SchedulerServiceClient::connect(format!("http://{}", server.grpc)).await;
-    assert!(client.unwrap().plan(request).await.unwrap_err().message().contains("other parts"));
+    let refusal = server.client().await.plan(request).await.unwrap_err();
+    assert!(refusal.message().contains("other parts"), "{refusal}");
 }

@@ -30,10 +30,13 @@ struct Waiting {
 pub trait TenantOrder: Fn(&Name, &Resources) -> (Turn, u64) {}
 impl<F: Fn(&Name, &Resources) -> (Turn, u64)> TenantOrder for F {}
 
+/// Whether all that the tenant has left has lapsed, its turn, and its name.
+type Place = (bool, (Turn, u64), Name);
+
 #[derive(Default)]
 pub struct Lineup {
     tenants: BTreeMap<Name, Waiting>,
-    order: BinaryHeap<Reverse<(bool, (Turn, u64), Name)>>,
+    order: BinaryHeap<Reverse<Place>>,
 }
 
 impl Lineup {

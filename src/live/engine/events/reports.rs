@@ -221,11 +221,7 @@ fn learn(
         killed_at_bytes,
     };
     let tenants = &mut cache.state.knowledge;
-    tenants
-        .entry(run.tenant().clone())
-        .or_insert_with(Shared::default)
-        .edit()
-        .observe(attempt, now);
+    tenants.entry(run.tenant().clone()).or_default().edit().observe(attempt, now);
     if tenants.len() > MAX_LEARNING_TENANTS {
         let quietest = tenants.iter().min_by(|a, b| a.1.seen_at().total_cmp(&b.1.seen_at()));
         quietest
