@@ -1,3 +1,4 @@
+bandwidth: 10Gbit
 nodes:
   - name: gpu
     speed: 2
