@@ -72,6 +72,10 @@ pub struct WorkflowArgs {
 }
 
 impl WorkflowArgs {
+    pub fn path(&self) -> &Path {
+        &self.workflow
+    }
+
     /// For a live run.
     pub fn read(&self) -> Result<Imported, Failure> {
         self.read_with(Import::default())

@@ -81,7 +81,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Serve(args) => args.run(),
         Command::Remote(command) => block_on(command.run()),
         Command::Store(command) => command.run(),
-        Command::Slurm(command) => block_on(command.run()),
+        Command::Slurm(command) => command.run(),
         Command::Completions { shell } => {
             // The generator would panic on a closed pipe.
             let mut script = Vec::new();

@@ -1,20 +1,31 @@
+use std::io;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::Parser;
+use rustix::process::{Signal, getpid, kill_process};
 use tonic::Status;
 
 use super::inputs::{NodeDefaults, WorkflowArgs};
 use super::plan::PlanningArgs;
 use super::remote::ConnectionArgs;
-use super::{Failure, warn};
+use super::{Failure, block_on, serve, warn};
+use crate::api::DEFAULT_GRPC_ADDR;
 use crate::formats::units;
-use crate::slurm::{self, RunError, Settings};
+use crate::proto::MemorySizing;
+use crate::slurm::{self, Cluster, Pin, PrivateService, RunError, Settings};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Run a workflow as Slurm jobs through the service; run it again to resume
+    /// Run a workflow as Slurm jobs; run it again to resume, or to redo what has failed
+    ///
+    /// Unless --server names a service, or one of your own listens at its default, the runner
+    /// starts a private one.
     Run(Box<Run>),
+    /// `serve`, until standard input ends
+    #[command(hide = true)]
+    PrivateService(Box<serve::Args>),
 }
 
 #[derive(clap::Args)]
@@ -22,24 +33,39 @@ pub struct Run {
     /// The workflow's key [default: the name in the file]
     #[arg(long)]
     name: Option<String>,
+    /// Run every task, also those that have succeeded before
+    #[arg(long)]
+    fresh: bool,
+    /// When a job is pinned to the node that the service chooses
+    #[arg(long, value_enum, value_name = "WHEN", default_value_t = Pin::Auto)]
+    pin: Pin,
+    /// Give a task less memory than it asks for, where the peaks of its kind allow it
+    #[arg(long)]
+    size_memory: bool,
     /// The most jobs in the queue at once, pending or running
     #[arg(long, value_name = "N", default_value = "200")]
     max_jobs: NonZeroUsize,
-    /// How often a task runs again after it ran out of memory or lost its node
+    /// How often a task runs again after it ran out of memory or time, or lost its node
     #[arg(long, value_name = "N", default_value_t = 3)]
     retries: usize,
-    /// Use only these partitions [default: all that are up]
+    /// Use only these partitions [default: Slurm's default, or others for a task that it has no node for]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     partition: Vec<String>,
-    /// Plan on whole nodes, and queue behind the jobs of others
+    /// Plan on whole nodes, whatever others have of them
     #[arg(long)]
     ignore_load: bool,
-    /// The pause between two looks at Slurm
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = pause)]
+    /// The longest pause between two looks at Slurm
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = pause)]
     poll: Duration,
     /// Where jobs write their output; the nodes must share it
     #[arg(long, value_name = "DIR", default_value = "dagstow-logs")]
     log_dir: PathBuf,
+    /// Where a private service keeps what it has learnt [default: ~/.local/state/dagstow]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// The tenant whose share the workflow uses, in a service that others use too
+    #[arg(long, value_name = "NAME")]
+    tenant: Option<String>,
     #[command(flatten)]
     planning: PlanningArgs,
     #[command(flatten)]
@@ -47,35 +73,78 @@ pub struct Run {
     #[command(flatten)]
     nodes: NodeDefaults,
     #[command(flatten)]
-    connection: ConnectionArgs,
+    connection: Option<ConnectionArgs>,
     /// Options for every sbatch, such as --account=lab
     #[arg(last = true, help_heading = "Arguments")]
     sbatch_options: Vec<String>,
 }
 
 impl Command {
-    pub async fn run(self) -> Result<(), Failure> {
-        let Self::Run(args) = self;
-        let input = args.workflow.read()?;
+    pub fn run(self) -> Result<(), Failure> {
+        match self {
+            Self::Run(args) => block_on(args.run()),
+            Self::PrivateService(args) => {
+                std::thread::spawn(|| {
+                    io::copy(&mut io::stdin(), &mut io::sink()).ok();
+                    kill_process(getpid(), Signal::TERM).ok();
+                });
+                args.run()
+            }
+        }
+    }
+}
+
+impl Run {
+    async fn run(self) -> Result<(), Failure> {
+        let input = self.workflow.read()?;
         warn(&input.warnings);
+        let mut options = self.planning.message();
+        if self.size_memory {
+            options.set_memory_sizing(MemorySizing::Learned);
+        }
         let settings = Settings {
-            name: args.name.unwrap_or_else(|| input.workflow.name().to_owned()),
-            options: args.planning.message(),
-            max_jobs: args.max_jobs.get(),
-            retries: args.retries,
-            poll: args.poll,
-            partitions: args.partition,
-            ignore_load: args.ignore_load,
-            speeds: args.nodes.import().speeds,
-            bandwidth: args.nodes.default_bandwidth,
-            log_dir: args.log_dir,
-            sbatch_options: args.sbatch_options,
+            name: self.name.unwrap_or_else(|| input.workflow.name().to_owned()),
+            file: self.workflow.path().to_owned(),
+            tenant: self.tenant.unwrap_or_default(),
+            options,
+            fresh: self.fresh,
+            pin: self.pin,
+            max_jobs: self.max_jobs.get(),
+            retries: self.retries,
+            poll: self.poll,
+            partitions: self.partition,
+            ignore_load: self.ignore_load,
+            speeds: self.nodes.import().speeds,
+            bandwidth: self.nodes.default_bandwidth,
+            log_dir: self.log_dir,
+            sbatch_options: self.sbatch_options,
         };
         if settings.name.is_empty() {
             return Err(Failure::Usage("the workflow needs a name: use --name".to_owned()));
         }
-        Ok(slurm::run(args.connection.connect().await?, input, &settings).await?)
+        let cluster = Cluster::read(&settings).await?;
+        let has_own = || DEFAULT_GRPC_ADDR.parse().is_ok_and(slurm::is_own_listener);
+        let own = || has_own().then(|| connection(DEFAULT_GRPC_ADDR));
+        if let Some(connection) = self.connection.or_else(own) {
+            let client = connection.connect().await?;
+            return Ok(slurm::run(cluster, client, None, input, &settings).await?);
+        }
+        let mut service = PrivateService::start(self.state_dir, cluster.name()).await?;
+        let client = connection(&format!("unix:{}", service.socket().display())).connect().await?;
+        let outcome = slurm::run(cluster, client, Some(&mut service), input, &settings).await;
+        service.stop().await;
+        Ok(outcome?)
     }
+}
+
+/// As with `--server` and no other flag.
+fn connection(server: &str) -> ConnectionArgs {
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        connection: ConnectionArgs,
+    }
+    Flags::parse_from(["dagstow".to_owned(), format!("--server={server}")]).connection
 }
 
 fn pause(text: &str) -> Result<Duration, String> {
@@ -91,6 +160,7 @@ impl From<RunError> for Failure {
             RunError::Service(status) => status.into(),
             RunError::Format(error) => error.into(),
             RunError::TooLarge { .. } => Status::failed_precondition(error.to_string()).into(),
+            RunError::NameTaken(_) => Self::Usage(error.to_string()),
             RunError::Failed { .. } => Self::Negative(error.to_string()),
             _ => Self::Runtime(error.to_string()),
         }

@@ -231,11 +231,15 @@ fn cluster_from_text(
     warnings: &mut Vec<String>,
 ) -> Result<proto::Cluster, FormatError> {
     if Syntax::of(text) == Syntax::Yaml {
+        // Lines of Slurm's configuration can pass for the header of a table.
+        if let Some(inventory) = slurm::scontrol::read(text)? {
+            return inventory.cluster(&import.speeds, warnings);
+        }
         if let Some(cluster) = cluster_csv::read(text, warnings)? {
             speeds::warn_of_unused(&cluster.nodes, import, warnings);
             return Ok(cluster);
         }
-        if let Some(inventory) = slurm::read_text(text, warnings)? {
+        if let Some(inventory) = slurm::sinfo::read(text, warnings)? {
             return inventory.cluster(&import.speeds, warnings);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::queue::{Job, JobState};
+use super::queue::{Job, JobId, JobState};
 use crate::formats::slurm::inventory::{Inventory, Share};
 
 #[derive(Default)]
@@ -15,9 +15,13 @@ impl ForeignLoad {
     /// the nodes. Where they differ, the node keeps its last figure.
     pub fn isolate(&mut self, inventory: &mut Inventory, before: &[&Job], after: &[&Job]) {
         let (before, after) = (started_by_node(before), started_by_node(after));
+        let states = |jobs: &[&Job]| -> Vec<(JobId, JobState)> {
+            jobs.iter().map(|job| (job.id, job.state)).collect()
+        };
         for (name, host) in &mut inventory.hosts {
-            let own = after.get(name.as_str()).map_or(&[][..], Vec::as_slice);
-            let is_settled = before.get(name.as_str()).map_or(&[][..], Vec::as_slice) == own
+            let [earlier, own] =
+                [&before, &after].map(|it| it.get(&**name).map_or(&[][..], |it| it));
+            let is_settled = states(earlier) == states(own)
                 && own.iter().all(|job| job.state != JobState::Completing);
             let known = self.0.entry(name.clone()).or_default();
             if is_settled {
@@ -31,7 +35,7 @@ impl ForeignLoad {
 
 fn started_by_node<'j>(jobs: &[&'j Job]) -> BTreeMap<&'j str, Vec<&'j Job>> {
     let mut nodes = BTreeMap::<_, Vec<_>>::new();
-    for &job in jobs.iter().filter(|job| !matches!(job.state, JobState::Pending | JobState::Held)) {
+    for &job in jobs.iter().filter(|job| !job.is_pending()) {
         nodes.entry(job.node.as_str()).or_default().push(job);
     }
     nodes.values_mut().for_each(|jobs| jobs.sort_by_key(|job| job.id));
@@ -50,9 +54,7 @@ mod tests {
             let node =
                 format!("NodeName=n CPUTot=4 RealMemory=999 AllocMem={allocated} State=MIXED");
             let mut inventory = scontrol::read(&node).unwrap().unwrap();
-            let job = |state| {
-                Job::parse(&format!("1|{state}|n|n|1|100M|N/A|None|dagstow:r:0:1")).unwrap()
-            };
+            let job = |state| Job::example(1, state, 0, 1);
             load.isolate(&mut inventory, &[&job(before)], &[&job(after)]);
             inventory.hosts["n"].allocated.mib
         };

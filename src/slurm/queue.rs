@@ -1,58 +1,93 @@
 //! Jobs as `squeue` shows them.
 
 use std::fmt;
+use std::str::FromStr;
 
-use crate::formats::slurm::gres::Gres;
+use crate::formats::slurm::gres::{self, Gres};
 use crate::formats::slurm::inventory::Share;
-use crate::model::TaskId;
-use crate::proto::WorkflowStatus;
+use crate::formats::slurm::time;
 
-pub const FORMAT: &str = "--format=%i|%T|%N|%n|%C|%m|%b|%r|%k";
+/// The reason is last, since it can be any text.
+pub const FORMAT: &str = "--Format=JobArrayID:|,State:|,NodeList:|,ReqNodes:|,tres-alloc:|,\
+                          tres-per-node:|,TimeLimit:|,TimeUsed:|,Comment:|,Reason:";
 
-pub type JobId = u64;
+/// A job, or one element of an array.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct JobId {
+    pub number: u64,
+    pub index: Option<u32>,
+}
 
-/// One submission of a workflow. The time tells apart services that count alike.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct RunId(pub String);
-
-impl From<&WorkflowStatus> for RunId {
-    fn from(status: &WorkflowStatus) -> Self {
-        Self(format!("{}-{}", (status.submitted_at * 1e3) as u64, status.serial))
+impl fmt::Display for JobId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.number.fmt(f)?;
+        self.index.map_or(Ok(()), |index| write!(f, "_{index}"))
     }
 }
 
-/// What a job is for, kept in its comment.
+impl FromStr for JobId {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(match text.split_once('_') {
+            Some((number, index)) => Self { number: number.parse()?, index: Some(index.parse()?) },
+            None => Self { number: text.parse()?, index: None },
+        })
+    }
+}
+
+/// A task's number in its run. Unlike its place in the file, it survives edits of other tasks.
+pub type Slot = u32;
+
+/// What a job is for, kept in its comment. The elements of an array add their index to the slot.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Tag {
-    pub run: RunId,
-    pub task: TaskId,
+    pub run: String,
+    pub slot: Slot,
+    /// Counts the jobs of the task from 1.
     pub attempt: u32,
 }
 
 impl fmt::Display for Tag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "dagstow:{}:{}:{}", self.run.0, self.task.index(), self.attempt)
+        write!(f, "dagstow:{}:{}:{}", self.run, self.slot, self.attempt)
     }
 }
 
 impl Tag {
-    fn parse(comment: &str) -> Option<Self> {
-        let ["dagstow", run, task, attempt] = comment.split(':').collect::<Vec<_>>()[..] else {
+    fn parse(comment: &str, job: JobId) -> Option<Self> {
+        let ["dagstow", run, slot, attempt] = comment.split(':').collect::<Vec<_>>()[..] else {
             return None;
         };
-        let task = TaskId::from_raw(task.parse().ok()?);
-        Some(Self { run: RunId(run.to_owned()), task, attempt: attempt.parse().ok()? })
+        let slot = slot.parse::<Slot>().ok()?.checked_add(job.index.unwrap_or(0))?;
+        Some(Self { run: run.to_owned(), slot, attempt: attempt.parse().ok()? })
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum JobState {
     Pending,
-    Held,
     Running,
     /// Its end is not known yet, and its node may or may not have its memory back.
     Completing,
     Ended(Ending),
+}
+
+impl JobState {
+    /// Reads the state as `squeue` or `sacct` names it.
+    pub fn parse(state: &str) -> Self {
+        match state.split(' ').next().unwrap_or_default() {
+            "PENDING" | "REQUEUED" | "REQUEUE_HOLD" | "RESV_DEL_HOLD" => Self::Pending,
+            "COMPLETING" => Self::Completing,
+            "COMPLETED" => Self::Ended(Ending::Succeeded),
+            "FAILED" | "CANCELLED" | "DEADLINE" => Self::Ended(Ending::Failed),
+            "TIMEOUT" => Self::Ended(Ending::TimedOut),
+            "OUT_OF_MEMORY" => Self::Ended(Ending::OutOfMemory),
+            "NODE_FAIL" | "BOOT_FAIL" | "PREEMPTED" => Self::Ended(Ending::Lost),
+            // Whatever else there is, such as SUSPENDED, still has its node.
+            _ => Self::Running,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,6 +96,7 @@ pub enum Ending {
     /// By its own fault or someone's will, so another try would be wrong.
     Failed,
     OutOfMemory,
+    TimedOut,
     /// Its node failed or was taken from it.
     Lost,
 }
@@ -70,46 +106,67 @@ pub struct Job {
     pub id: JobId,
     pub tag: Tag,
     pub state: JobState,
-    /// Where it runs or ran, or else where it is pinned.
+    /// Where it runs or ran; empty before that.
     pub node: String,
+    pub pin: Option<String>,
+    /// What it has, or else what it asks for.
     pub share: Share,
+    pub limit_minutes: Option<u64>,
+    /// How long it has run.
+    pub seconds: u64,
+    /// Why it is pending, in Slurm's words.
+    pub reason: String,
 }
 
 impl Job {
+    /// A job that `sbatch` has just accepted.
+    pub fn submitted(id: JobId, tag: Tag) -> Self {
+        let (node, pin, share, limit_minutes, seconds) = Default::default();
+        let (state, reason) = (JobState::Pending, "None".to_owned());
+        Self { id, tag, state, node, pin, share, limit_minutes, seconds, reason }
+    }
+
     /// Returns `None` for jobs that no runner submitted.
     pub fn parse(line: &str) -> Option<Self> {
-        let cells: Vec<_> = line.split('|').map(str::trim).collect();
-        let [id, state, node, pinned, cpus, memory, gres, reason, comment] = cells[..] else {
+        let cells: Vec<_> = line.splitn(10, '|').map(str::trim).collect();
+        let [id, state, node, pin, tres, gres, limit, used, comment, reason] = cells[..] else {
             return None;
         };
-        let state = match state {
-            "PENDING" if reason.starts_with("JobHeld") => JobState::Held,
-            "PENDING" | "REQUEUED" | "REQUEUE_HOLD" | "RESV_DEL_HOLD" => JobState::Pending,
-            "COMPLETING" => JobState::Completing,
-            "COMPLETED" => JobState::Ended(Ending::Succeeded),
-            "FAILED" | "CANCELLED" | "TIMEOUT" | "DEADLINE" => JobState::Ended(Ending::Failed),
-            "OUT_OF_MEMORY" => JobState::Ended(Ending::OutOfMemory),
-            "NODE_FAIL" | "BOOT_FAIL" | "PREEMPTED" => JobState::Ended(Ending::Lost),
-            // Whatever else there is, such as SUSPENDED, still has its node.
-            _ => JobState::Running,
+        let name = |cell: &str| (!matches!(cell, "" | "(null)" | "n/a")).then(|| cell.to_owned());
+        let amount = |key| tres.split(',').find_map(|it| gres::count(it.strip_prefix(key)?));
+        let share = Share {
+            mib: amount("mem=").unwrap_or(0) >> 20,
+            cpus: amount("cpu=").unwrap_or(0),
+            gres: Gres::parse(gres).unwrap_or_default(),
         };
-        let node = if matches!(node, "" | "(null)" | "n/a") { pinned } else { node };
-        let count = |cell: &str| cell.trim_end_matches('M').parse().unwrap_or(0);
+        let id = id.parse().ok()?;
         Some(Self {
-            id: id.parse().ok()?,
-            tag: Tag::parse(comment)?,
-            state,
-            node: node.to_owned(),
-            share: Share {
-                mib: count(memory),
-                cpus: count(cpus),
-                gres: Gres::parse(gres).unwrap_or_default(),
-            },
+            id,
+            tag: Tag::parse(comment, id)?,
+            state: JobState::parse(state),
+            node: name(node).unwrap_or_default(),
+            pin: name(pin),
+            share,
+            limit_minutes: time::seconds(limit).map(|seconds| seconds / 60),
+            seconds: time::seconds(used).unwrap_or(0),
+            reason: reason.to_owned(),
         })
     }
 
     pub fn is_live(&self) -> bool {
         !matches!(self.state, JobState::Ended(_))
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.state == JobState::Pending
+    }
+
+    /// A job of 100 MiB with a limit of five minutes on the node `n`, in the run `r`.
+    #[cfg(test)]
+    pub fn example(number: u64, state: &str, slot: Slot, attempt: u32) -> Self {
+        let tag = format!("dagstow:r:{slot}:{attempt}");
+        Self::parse(&format!("{number}|{state}|n||cpu=1,mem=100M|N/A|5:00|0:07|{tag}|None"))
+            .unwrap()
     }
 }
 
@@ -118,27 +175,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_tag_survives_the_queue() {
-        let tag = Tag { run: RunId("17-2".into()), task: TaskId::new(3), attempt: 4 };
-        let job =
-            Job::parse(&format!("9|PENDING||n1|2|300M|N/A|ReqNodeNotAvail, Unavailable:n1|{tag}"));
-        let share = Share { mib: 300, cpus: 2, gres: Gres::default() };
-        assert_eq!(
-            job,
-            Some(Job { id: 9, tag, state: JobState::Pending, node: "n1".into(), share })
-        );
-    }
-
-    #[test]
-    fn a_hold_that_came_too_late_is_no_hold() {
-        let job = Job::parse("9|RUNNING|n1|n1|1|1M|N/A|JobHeldUser|dagstow:r:0:1");
-        assert_eq!(job.unwrap().state, JobState::Running);
+    fn a_tag_survives_the_queue_and_an_element_adds_its_index() {
+        let tag = Tag { run: "17-2".into(), slot: 1001, attempt: 4 };
+        let line = format!("9_3|PENDING||n1|cpu=2,mem=3G|gres:gpu:1|1-00:00:00|0:00|{tag}|a, b|c");
+        let expected = Job {
+            pin: Some("n1".into()),
+            share: Share { mib: 3072, cpus: 2, gres: Gres::parse("gpu").unwrap() },
+            limit_minutes: Some(1440),
+            reason: "a, b|c".into(),
+            ..Job::submitted(JobId { number: 9, index: Some(3) }, Tag { slot: 1004, ..tag })
+        };
+        assert_eq!(Job::parse(&line), Some(expected));
     }
 
     #[test]
     fn other_jobs_are_passed_over() {
         for comment in ["(null)", "dagstow", "dagstow:r:x:1", "a|b"] {
-            assert_eq!(Job::parse(&format!("9|RUNNING|n1||1|1M|N/A|None|{comment}")), None);
+            assert_eq!(Job::parse(&format!("9|RUNNING|n1|||N/A|5:00|0:01|{comment}|None")), None);
         }
     }
 }

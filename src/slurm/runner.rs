@@ -1,324 +1,358 @@
-//! The rounds: look at Slurm, tell the service, and do what it has released.
+//! The rounds: look at Slurm, tell the service, and mend the queue.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use tonic::Code;
 use tonic::service::Interceptor;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
-use super::decide::{self, Step};
-use super::folder::Folder;
-use super::load::ForeignLoad;
-use super::queue::{Ending, Job, JobId, JobState, RunId, Tag};
-use super::service::{Client, Service};
+use super::cluster::Cluster;
+use super::error::RunError;
+use super::pace::Pace;
+use super::pins::{Pins, Rooms, Stalls};
+use super::private::PrivateService;
+use super::record::Record;
+use super::report::Outbox;
+use super::run::{Run, start};
+use super::service::{Client, Service, submission};
+use super::settings::{Pin, Settings};
+use super::sizing::{Learnt, Sizing};
+use super::submitter::{Order, Submitter};
 use super::workload::Workload;
-use super::{RunError, Settings, commands};
+use super::{batch, ends, progress, released};
 use crate::formats::Imported;
-use crate::formats::output::text::some_of;
-use crate::formats::slurm::inventory::Share;
 use crate::formats::slurm::job;
-use crate::model::TaskId;
-use crate::proto::{self, Phase, Placement, TaskEvent, TaskState, WorkflowStatus};
+use crate::model::{PerTask, TaskId};
+use crate::proto::{MemorySizing, Placement, TaskState};
+
+const RELEARN: Duration = Duration::from_secs(10);
+/// Each is a call of its own.
+const REPINS_PER_ROUND: usize = 50;
 
 /// Submits the workflow, or finds it again, and returns when it has ended.
 pub async fn run<I: Interceptor>(
+    cluster: Cluster,
     client: Client<I>,
+    mut private: Option<&mut PrivateService>,
     input: Imported,
     settings: &Settings,
 ) -> Result<(), RunError> {
-    let mut runner = Runner::start(client, input, settings).await?;
+    let mut runner = Runner::new(cluster, client, private.is_some(), input, settings).await?;
+    let (mut pace, mut was_woken) = (Pace::new(settings.poll, Instant::now()), false);
     loop {
+        let (stamp, before) = (runner.run.folder.last_change(), runner.progress.clone());
+        if let Some(service) = &mut private {
+            service.keep_alive().await?;
+        }
         match runner.round().await {
-            Ok(true) => return Ok(()),
-            Ok(false) => {}
+            Ok(true) => return runner.run.conclude(&runner.workload, &settings.name),
+            Ok(false) => runner.complaint.clear(),
             Err(error) if error.is_passing() => runner.complain(format!("{error}; trying again")),
             Err(error) => return Err(error),
         }
-        tokio::time::sleep(settings.poll).await;
+        let has_changed = was_woken || runner.progress != before;
+        was_woken = pace.wait(has_changed, || runner.run.folder.last_change() != stamp).await;
     }
 }
 
 struct Runner<'s, I> {
     settings: &'s Settings,
+    cluster: Cluster,
     service: Service<I>,
+    is_private: bool,
     workload: Workload,
-    run: RunId,
-    folder: Folder,
-    load: ForeignLoad,
-    /// The attempts that ran out of memory or lost their node.
-    mishaps: HashMap<TaskId, BTreeSet<u32>>,
+    run: Run,
+    /// `Auto` only where Slurm counts memory.
+    pin: Pin,
+    /// Every task, parents and the most urgent first.
+    order: Vec<TaskId>,
+    learnt: (Learnt, Instant),
+    placements: PerTask<Placement>,
+    rooms: Rooms,
+    outbox: Outbox,
+    stalls: Stalls,
     /// Ready tasks that were asked for, and have not been released since.
     asked: BTreeSet<TaskId>,
-    last_complaint: String,
-}
-
-/// Slurm at the start of a round.
-struct Sight {
-    /// Those that take jobs.
-    open: BTreeMap<String, proto::Node>,
-    /// The newest job of each task of this run.
-    jobs: HashMap<TaskId, Job>,
-}
-
-/// The service's view of the workflow, and what follows from it.
-struct Agenda {
-    status: WorkflowStatus,
-    /// In the plan's order.
-    tasks: Vec<(TaskId, Placement, Option<Step>)>,
+    /// The most live jobs: less than the user allows, after Slurm has refused more.
+    window: usize,
+    /// When the queue was read, until a round has used that.
+    fresh_look: Option<Instant>,
+    progress: String,
+    complaint: String,
 }
 
 impl<'s, I: Interceptor> Runner<'s, I> {
-    async fn start(
+    async fn new(
+        mut cluster: Cluster,
         client: Client<I>,
+        is_private: bool,
         input: Imported,
         settings: &'s Settings,
     ) -> Result<Self, RunError> {
+        let (name, tenant, seen) = (settings.name.clone(), settings.tenant.clone(), Instant::now());
         let mut warnings = Vec::from_iter(job::check_commands(&input)?);
-        let inventory = commands::inventory().await?;
-        inventory.check_speeds(&settings.speeds, &mut warnings);
-        warnings.iter().for_each(|warning| warn!("{warning}"));
-        let workload = Workload::new(input, &inventory, settings)?;
-
-        let (mut service, mut load) =
-            (Service { client, name: settings.name.clone() }, ForeignLoad::default());
-        look(&mut service, &mut load, settings).await?;
-        let status =
-            service.submit(workload.input.clone().into_message(), settings.options).await?;
-        if status.finished_at.is_some() {
-            warn!(
-                "workflow {:?} has run before; to run it again, delete it or use --name",
-                status.name
+        if !settings.speeds.is_empty() {
+            cluster.inventory.check_speeds(&settings.speeds, &mut warnings);
+        }
+        let whole = cluster.nodes(settings, true);
+        let workload = Workload::new(input, &name, whole, &cluster.inventory, &cluster.given)?;
+        let counts_memory = workload.node_sets().flatten().all(|node| {
+            cluster.inventory.selection(&cluster.inventory.hosts[&node.name]).reserves_memory
+        });
+        if !counts_memory {
+            warnings.push(
+                "this Slurm reserves no memory, so other jobs can take what tasks need".into(),
             );
         }
-        let run = RunId::from(&status);
-        let folder = Folder::open(&settings.log_dir, &run)?;
-        info!("running workflow {:?}; logs: {}", status.name, folder.path().display());
-        let (mishaps, asked, last_complaint) = Default::default();
-        Ok(Self { settings, service, workload, run, folder, load, mishaps, asked, last_complaint })
-    }
+        warnings.iter().for_each(|warning| warn!("{warning}"));
 
-    /// Returns whether the workflow has succeeded.
-    async fn round(&mut self) -> Result<bool, RunError> {
-        let (nodes, mut jobs) = look(&mut self.service, &mut self.load, self.settings).await?;
-        jobs.retain(|job| job.tag.run == self.run);
-        jobs.sort_by_key(|job| (job.is_live(), job.tag.attempt, job.id));
-        let open = nodes.into_iter().filter(|node| !node.cordoned);
-        let sight = Sight {
-            open: open.map(|node| (node.name.clone(), node)).collect(),
-            jobs: jobs.into_iter().map(|job| (job.tag.task, job)).collect(),
+        let mut service = Service { client, name, tenant };
+        let runs = service.runs().await?;
+        cluster.discount(|job| runs.contain(&job.tag.run));
+        service.offer(&cluster.nodes(settings, settings.ignore_load), settings.bandwidth).await?;
+        let run = start(&mut service, is_private, &cluster, &workload, settings).await?;
+        let learnt = (service.learnt().await?, Instant::now());
+        let mut runner = Self {
+            pin: if settings.pin == Pin::Auto && !counts_memory {
+                Pin::Always
+            } else {
+                settings.pin
+            },
+            order: Vec::new(),
+            placements: PerTask::new(),
+            rooms: Rooms::new(),
+            outbox: Outbox::default(),
+            stalls: Stalls::default(),
+            asked: BTreeSet::new(),
+            window: settings.max_jobs,
+            fresh_look: Some(seen),
+            progress: String::new(),
+            complaint: String::new(),
+            settings,
+            cluster,
+            service,
+            is_private,
+            workload,
+            run,
+            learnt,
         };
-        let mut agenda = self.agenda(&sight).await?;
-        let events = self.events(&agenda, &sight);
-        if !events.is_empty() {
-            self.service.report(events).await?;
-            agenda = self.agenda(&sight).await?;
+        let sizing = sizing(&runner.workload, &runner.learnt.0, &runner.cluster, settings);
+        runner.order = job::by_urgency(&runner.workload.input.workflow, |task| sizing.work(task));
+        if runner.run.is_continued {
+            runner.read_plan().await?;
+            let Self { run, cluster, placements, outbox, .. } = &mut runner;
+            ends::collect_missed(run, cluster, placements, outbox).await;
         }
-        self.act(&agenda, &sight).await?;
-        self.conclude(&agenda)
+        Ok(runner)
     }
 
-    async fn agenda(&mut self, sight: &Sight) -> Result<Agenda, RunError> {
-        let (status, placements) = match self.service.plan().await {
-            Ok(plan) if RunId::from(&plan.0) == self.run => plan,
+    /// Returns whether every task is over.
+    async fn round(&mut self) -> Result<bool, RunError> {
+        // 1. Read the queue, and the nodes if pins depend on them.
+        let seen = self.look().await?;
+        // 2. See which jobs have ended.
+        let sizing = sizing(&self.workload, &self.learnt.0, &self.cluster, self.settings);
+        ends::collect(&mut self.run, &mut self.cluster, &sizing, &mut self.outbox).await?;
+        // 3. Tell the service about nodes and tasks, and hear where tasks should go.
+        self.offer_nodes().await?;
+        self.read_plan().await?;
+        ends::accept_from_service(&mut self.run, &self.order, &self.placements)?;
+        if self.pin == Pin::Always {
+            let Self { workload, run, placements, rooms, .. } = self;
+            released::withdraw_stranded(workload, &mut run.tracker, placements, rooms);
+        }
+        self.report().await?;
+        // 4. Cancel the jobs that no task wants.
+        let jobs = self.cluster.jobs.iter().filter(|job| job.tag.run == self.run.record.run);
+        self.cluster.slurm.cancel(&self.run.tracker.strays(&Vec::from_iter(jobs))).await?;
+        // 5. Move or widen the jobs whose pins no longer pay.
+        if self.pin == Pin::Auto {
+            self.repin().await;
+        }
+        // 6. Submit more.
+        self.submit(seen).await?;
+        // 7. Show how the run stands.
+        let progress = progress::line(&self.run.tracker, |task| self.workload.id(task));
+        if progress != self.progress {
+            info!("{progress}");
+            self.progress = progress;
+        }
+        Ok(self.run.tracker.tracks.iter().all(|track| track.is_over()))
+    }
+
+    /// Whether the choice of nodes is the service's, for some task.
+    fn steers(&self) -> bool {
+        let differ = |nodes| job::pins_pay(Iterator::map(nodes, |it| self.learnt.0.speed(it)));
+        self.pin == Pin::Always || (self.pin == Pin::Auto && self.workload.node_sets().any(differ))
+    }
+
+    async fn look(&mut self) -> Result<Instant, RunError> {
+        if let Some(seen) = self.fresh_look.take() {
+            return Ok(seen);
+        }
+        let mut tracks = self.run.tracker.tracks.iter();
+        let has_unstarted =
+            tracks.any(|it| !it.is_over() && it.job().is_none_or(|job| job.is_pending()));
+        let needs_nodes = self.steers() && (has_unstarted || !self.is_private);
+        let (runs, seen) = (self.service.runs().await?, Instant::now());
+        let own = &self.run.record.run;
+        self.cluster
+            .look(needs_nodes, |job| job.tag.run == *own || runs.contain(&job.tag.run))
+            .await?;
+        Ok(seen)
+    }
+
+    async fn offer_nodes(&mut self) -> Result<(), RunError> {
+        let free = self.cluster.nodes(self.settings, false);
+        let open =
+            free.iter().filter(|node| !node.cordoned).filter_map(|it| it.clone().into_model().ok());
+        self.rooms = open.map(|node| (node.name.clone(), node)).collect();
+        let whole = self.settings.ignore_load
+            || (self.is_private && !self.steers())
+            || (self.pin == Pin::Always
+                && released::lacks_room(&self.workload, &self.run.tracker, &self.rooms));
+        let nodes = if whole { self.cluster.nodes(self.settings, true) } else { free };
+        Ok(self.service.offer(&nodes, self.settings.bandwidth).await?)
+    }
+
+    async fn read_plan(&mut self) -> Result<(), RunError> {
+        let placements = match self.service.plan().await {
+            Ok((status, placements)) if submission(&status) == self.run.record.submission => {
+                placements
+            }
             Err(status) if status.code() != Code::NotFound => return Err(status.into()),
             _ => {
-                for job in sight.jobs.values().filter(|job| job.is_live()) {
-                    commands::cancel(job.id).await?;
-                }
-                return Err(RunError::Deleted(self.service.name.clone()));
+                let jobs = self.run.tracker.queued().map(|(_, job)| job.id);
+                self.cluster.slurm.cancel(&Vec::from_iter(jobs)).await?;
+                self.run.file.write(&Record::default())?;
+                return Err(RunError::Deleted(self.settings.name.clone()));
             }
         };
-        let decide = |placement: Placement| {
-            let task = self.workload.find(&placement.task)?;
-            let is_open = sight.open.contains_key(&placement.node);
-            let step = decide::step(&placement, sight.jobs.get(&task), is_open);
-            Ok::<_, RunError>((task, placement, step))
-        };
-        Ok(Agenda { status, tasks: placements.into_iter().map(decide).collect::<Result<_, _>>()? })
-    }
-
-    /// What the service has yet to hear.
-    fn events(&mut self, agenda: &Agenda, sight: &Sight) -> Vec<TaskEvent> {
-        let is_stuck = agenda.status.phase() == Phase::Waiting;
-        let mut events = Vec::new();
-        for (task, placement, step) in &agenda.tasks {
-            let state = match *step {
-                Some(Step::Adopt) => TaskState::Running,
-                Some(Step::End(ending)) => self.judge(*task, placement, ending),
-                Some(Step::Recall) => self.judge(*task, placement, self.folder.ending(*task)),
-                Some(Step::Move) => {
-                    info!(
-                        "task {:?} must leave {}, which takes no jobs",
-                        placement.task, placement.node
-                    );
-                    TaskState::Failed
-                }
-                None if is_stuck && self.has_outgrown_all(*task, placement) => TaskState::Abandoned,
-                _ => continue,
-            };
-            let node = sight.jobs.get(task).map_or(&placement.node, |job| &job.node);
-            events.push(event(placement, state, node));
-        }
-        events
-    }
-
-    fn judge(&mut self, task: TaskId, placement: &Placement, ending: Ending) -> TaskState {
-        let id = &placement.task;
-        let (retry, what) = match ending {
-            Ending::Succeeded => {
-                info!("task {id:?} has succeeded");
-                return TaskState::Succeeded;
+        self.placements = self.workload.input.workflow.dag().per_task(Placement::default());
+        for placement in placements {
+            if let Some(task) = self.workload.find(&placement.task) {
+                self.placements[task] = placement;
             }
-            Ending::Failed => {
-                warn!("task {id:?} has failed");
-                return TaskState::Abandoned;
-            }
-            Ending::OutOfMemory => (TaskState::OutOfMemory, "ran out of memory"),
-            Ending::Lost => (TaskState::Failed, "lost its node"),
-        };
-        let mishaps = self.mishaps.entry(task).or_default();
-        mishaps.insert(placement.attempt());
-        let may_retry = mishaps.len() <= self.settings.retries;
-        warn!(
-            "task {id:?} {what}, and {}",
-            if may_retry { "runs again" } else { "has no retry left" }
-        );
-        if may_retry { retry } else { TaskState::Abandoned }
-    }
-
-    /// Otherwise one task whose memory was raised would hold up all the others for good.
-    fn has_outgrown_all(&self, task: TaskId, placement: &Placement) -> bool {
-        let memory = placement.memory_bytes().unsigned_abs();
-        placement.state() == TaskState::Pending
-            && placement.attempt() > 1
-            && self.workload.check_fit(task, memory).inspect_err(|error| warn!("{error}")).is_err()
-    }
-
-    async fn act(&mut self, agenda: &Agenda, sight: &Sight) -> Result<(), RunError> {
-        let live = sight.jobs.values().filter(|job| job.is_live()).count();
-        let tasks = agenda.tasks.iter();
-        let steps = tasks.clone().filter_map(|(task, at, step)| Some(((*task, at), (*step)?)));
-        let idle = tasks.filter_map(|(task, at, step)| {
-            let job = sight.jobs.get(task).filter(|job| job.state == JobState::Held)?;
-            (step.is_none() && at.state() == TaskState::Pending).then_some(((*task, at), job.id))
-        });
-        let mut slots = self.settings.max_jobs.saturating_sub(live);
-        for ((task, placement), step) in
-            decide::ration(steps.collect(), live, self.settings.max_jobs, idle)
-        {
-            match step {
-                Step::Submit => self.launch(task, placement, None, sight).await?,
-                Step::Repin(job) => self.launch(task, placement, Some(job), sight).await?,
-                Step::Hold(job) => commands::hold(job).await?,
-                Step::Cancel(job) => commands::cancel(job).await?,
-                Step::Adopt | Step::End(_) | Step::Recall | Step::Move => {}
-            }
-            slots -= usize::from(step == Step::Submit);
-        }
-        self.wake(agenda, slots).await
-    }
-
-    /// Submits a job, or repins one that is `held`.
-    async fn launch(
-        &mut self,
-        task: TaskId,
-        placement: &Placement,
-        held: Option<JobId>,
-        sight: &Sight,
-    ) -> Result<(), RunError> {
-        let Placement { task: id, node, .. } = placement;
-        let request = self.workload.request(task, placement, &sight.open[node])?;
-        let tag = Tag { run: self.run.clone(), task, attempt: placement.attempt() };
-        if let Some(job) = held {
-            if let Err(error) = commands::repin(job, &request, &tag).await {
-                warn!("{error}; task {id:?} gets a new job instead");
-                return commands::cancel(job).await;
-            }
-            commands::release(job).await?;
-            info!("task {id:?}: repinned job {job} to {node}");
-        } else {
-            self.folder.forget(task)?;
-            let script =
-                job::script(&self.workload.input, &[task], Some(&self.folder.status_file(task)));
-            let options =
-                [&[self.folder.output_option()][..], &self.settings.sbatch_options].concat();
-            let job = commands::submit(&request, &tag, &options, &script).await?;
-            info!("task {id:?}: submitted job {job} to {node}");
-        }
-        Ok(self.service.report(vec![event(placement, TaskState::Running, node)]).await?)
-    }
-
-    /// Asks for up to `slots` ready tasks, in case their releases have lapsed.
-    async fn wake(&mut self, agenda: &Agenda, slots: usize) -> Result<(), RunError> {
-        let dag = self.workload.input.workflow.dag();
-        let mut states = dag.per_task(TaskState::Pending);
-        agenda.tasks.iter().for_each(|(task, placement, _)| states[*task] = placement.state());
-        self.asked.retain(|&task| states[task] == TaskState::Pending);
-        let is_done = |task| matches!(states[task], TaskState::Succeeded | TaskState::Skipped);
-        let is_due = |&task: &TaskId| {
-            states[task] == TaskState::Pending
-                && !self.asked.contains(&task)
-                && dag.parents(task).iter().all(|parent| is_done(parent.task))
-        };
-        let due: Vec<_> =
-            agenda.tasks.iter().map(|(task, ..)| *task).filter(is_due).take(slots).collect();
-        for task in due {
-            self.service.ask_for(&self.workload.input.workflow.task(task).id).await?;
-            self.asked.insert(task);
         }
         Ok(())
     }
 
-    fn conclude(&mut self, Agenda { status, tasks }: &Agenda) -> Result<bool, RunError> {
-        match status.phase() {
-            Phase::Failed => {
-                let failed = tasks.iter().filter(|(_, at, _)| at.state() == TaskState::Abandoned);
-                let failed: Vec<_> = failed.map(|(_, at, _)| at.task.as_str()).collect();
-                return Err(RunError::Failed {
-                    tasks: some_of(failed.into_iter(), 10, ", "),
-                    cancelled: status.tasks.unwrap_or_default().cancelled,
-                    logs: self.folder.path(),
-                });
-            }
-            Phase::Succeeded => info!("workflow {:?} has succeeded", status.name),
-            Phase::Waiting => self.complain(format!("waiting for nodes: {}", status.reason)),
-            _ => self.last_complaint.clear(),
+    async fn report(&mut self) -> Result<(), RunError> {
+        let hold_room = self.pin == Pin::Always;
+        let events =
+            self.outbox.events(&self.order, &self.run.tracker, &self.placements, hold_room);
+        if events.is_empty() {
+            return Ok(());
         }
-        Ok(status.phase() == Phase::Succeeded)
+        self.service.report(events).await?;
+        self.outbox.clear();
+        if self.learnt.1.elapsed() > RELEARN {
+            self.learnt = (self.service.learnt().await?, Instant::now());
+        }
+        self.read_plan().await
+    }
+
+    async fn repin(&mut self) {
+        let Self { workload, placements, rooms, learnt: (learnt, _), run, .. } = self;
+        for task in self.stalls.overdue(&run.tracker, placements, Instant::now()) {
+            run.tracker.tracks[task].forgoes_pin = true;
+        }
+        let changes = Pins { workload, tracker: &run.tracker, placements, rooms, learnt }.changes();
+        for (task, job, node) in changes.into_iter().take(REPINS_PER_ROUND) {
+            let id = workload.id(task);
+            match (self.cluster.slurm.pin(job, node, run.folder.path()).await, node) {
+                (Ok(()), Some(node)) => info!("task {id:?}: repinned job {job} to {node}"),
+                (Ok(()), None) => {
+                    info!("task {id:?}: job {job} now queues for all nodes that suit it")
+                }
+                // Most likely it has just started. If not, the next round tries again.
+                (Err(error), _) => debug!("task {id:?}: {error}"),
+            }
+        }
+    }
+
+    async fn submit(&mut self, seen: Instant) -> Result<(), RunError> {
+        let Self { workload, placements, rooms, learnt: (learnt, _), run, settings, pin, .. } =
+            self;
+        let sizing = sizing(workload, learnt, &self.cluster, settings);
+        let tasks = match pin {
+            Pin::Always => released::select(
+                workload,
+                &run.tracker,
+                &self.order,
+                placements,
+                rooms,
+                self.window,
+            ),
+            _ => batch::select(&run.tracker, &self.order, self.window),
+        };
+        let pins = Pins { workload, tracker: &run.tracker, placements, rooms, learnt };
+        let order = |task: TaskId| {
+            let (placement, track) = (&placements[task], &run.tracker.tracks[task]);
+            let node = match pin {
+                Pin::Always => Some(placement.node.clone()),
+                Pin::Auto => pins.choose(task).map(str::to_owned),
+                Pin::Never => None,
+            };
+            // The service has sized a task that it has released, if that is where it goes.
+            let is_sized = node.is_some() && placement.state() == TaskState::Released;
+            let may_shrink = settings.options.memory_sizing() == MemorySizing::Learned && !is_sized;
+            let asked = workload.input.workflow.task(task).memory;
+            let granted = placement.memory_bytes.map_or(asked, i64::unsigned_abs);
+            Order { task, memory: sizing.memory(task, track, granted, may_shrink), pin: node }
+        };
+        let orders: Vec<_> = tasks.into_iter().map(order).collect();
+        let (cluster, tracker, folder) = (&mut self.cluster, &mut run.tracker, &run.folder);
+        let may_unpin = *pin == Pin::Auto;
+        let mut submitter =
+            Submitter { cluster, tracker, sizing, folder, run: &run.record.run, seen, may_unpin };
+        let submitted = submitter.submit(&orders).await;
+        let live = run.tracker.queued().count();
+        self.window = match &submitted {
+            // An array counts as all of its jobs, so one that is too large would never be accepted.
+            Err(error) if error.is_full_queue() => {
+                live.max(self.window.min(live + orders.len()) / 2).max(1)
+            }
+            _ => settings.max_jobs.min(self.window + 1),
+        };
+        submitted?;
+        if self.pin == Pin::Always {
+            self.report().await?;
+            let room = self.window.saturating_sub(live);
+            for task in released::unasked(
+                &self.run.tracker,
+                &self.order,
+                &self.placements,
+                &mut self.asked,
+                room,
+            ) {
+                self.service.ask_for(self.workload.id(task)).await?;
+                self.asked.insert(task);
+            }
+        }
+        Ok(())
     }
 
     /// Warns once of trouble that lasts.
     fn complain(&mut self, complaint: String) {
-        if complaint != self.last_complaint {
+        if complaint != self.complaint {
             warn!("{complaint}");
-            self.last_complaint = complaint;
+            self.complaint = complaint;
         }
     }
 }
 
-/// Reads Slurm's nodes and jobs, and brings the service's inventory up to date.
-async fn look<I: Interceptor>(
-    service: &mut Service<I>,
-    load: &mut ForeignLoad,
+fn sizing<'a>(
+    workload: &'a Workload,
+    learnt: &'a Learnt,
+    cluster: &Cluster,
     settings: &Settings,
-) -> Result<(Vec<proto::Node>, Vec<Job>), RunError> {
-    let before = commands::jobs().await?;
-    let mut inventory = commands::inventory().await?;
-    let jobs = commands::jobs().await?;
-    if settings.ignore_load {
-        inventory.hosts.values_mut().for_each(|host| host.allocated = Share::default());
-    } else {
-        let runs = service.runs().await?;
-        let [before, after] = [&before, &jobs]
-            .map(|jobs| jobs.iter().filter(|job| runs.contains(&job.tag.run)).collect::<Vec<_>>());
-        load.isolate(&mut inventory, &before, &after);
+) -> Sizing<'a> {
+    Sizing {
+        workload,
+        learnt,
+        has_time_limit: cluster.given.has_time_limit,
+        retries: settings.retries,
     }
-    let nodes = inventory.nodes(&settings.speeds);
-    service.offer(&nodes, settings.bandwidth).await?;
-    Ok((nodes, jobs))
-}
-
-fn event(placement: &Placement, state: TaskState, node: &str) -> TaskEvent {
-    let (task, attempt) = (placement.task.clone(), placement.attempt());
-    TaskEvent { task, state: state.into(), node: node.to_owned(), attempt, ..TaskEvent::default() }
 }

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tonic::Status;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
+use tonic::{Code, Status};
 
-use super::queue::RunId;
+use super::record::name_mark;
+use super::sizing::Learnt;
 use crate::formats::slurm::labels;
 use crate::proto::scheduler_service_client::SchedulerServiceClient;
 use crate::proto::{self, Placement, WorkflowStatus};
@@ -17,6 +18,22 @@ pub type Client<I> = SchedulerServiceClient<InterceptedService<Channel, I>>;
 pub struct Service<I> {
     pub client: Client<I>,
     pub name: String,
+    pub tenant: String,
+}
+
+/// Tells one submission of a workflow from all others, also from those of another service.
+pub fn submission(status: &WorkflowStatus) -> String {
+    format!("{}-{}", (status.submitted_at * 1e3) as u64, status.serial)
+}
+
+/// The runs whose jobs a service accounts for.
+pub struct Runs(BTreeSet<String>);
+
+impl Runs {
+    /// A run's id ends in the mark of its workflow's name, or in release 0.1 was its submission.
+    pub fn contain(&self, run: &str) -> bool {
+        self.0.contains(run) || run.rsplit_once('-').is_some_and(|(_, mark)| self.0.contains(mark))
+    }
 }
 
 impl<I: Interceptor> Service<I> {
@@ -44,19 +61,37 @@ impl<I: Interceptor> Service<I> {
         Ok(())
     }
 
-    /// Finds the workflow if it was submitted before.
+    /// Finds the workflow if this very one was submitted before.
     pub async fn submit(
         &mut self,
         workflow: proto::Workflow,
         options: proto::PlanOptions,
-    ) -> Result<WorkflowStatus, Status> {
+    ) -> Result<(WorkflowStatus, Vec<Placement>), Status> {
         let request = proto::SubmitWorkflowRequest {
-            workflow: Some(proto::Workflow { name: self.name.clone(), ..workflow }),
+            workflow: Some(workflow),
             options: Some(options),
             pace: proto::Pace::Released.into(),
+            tenant: self.tenant.clone(),
             ..Default::default()
         };
-        Ok(self.client.submit_workflow(request).await?.into_inner().status.unwrap_or_default())
+        let answer = self.client.submit_workflow(request).await?.into_inner();
+        let status = answer.status.unwrap_or_default();
+        // Where the user has named none, the service has chosen one.
+        self.tenant.clone_from(&status.tenant);
+        Ok((status, answer.plan.unwrap_or_default().placements))
+    }
+
+    pub async fn delete(&mut self, name: String) -> Result<(), Status> {
+        self.client.delete_workflow(proto::DeleteWorkflowRequest { name }).await.map(drop)
+    }
+
+    pub async fn learnt(&mut self) -> Result<Learnt, Status> {
+        match self.client.list_kinds(proto::ListKindsRequest { tenant: self.tenant.clone() }).await
+        {
+            // A service of release 0.1 learns nothing.
+            Err(status) if status.code() == Code::Unimplemented => Ok(Learnt::default()),
+            answer => Ok(answer?.into_inner().into()),
+        }
     }
 
     pub async fn plan(&mut self) -> Result<(WorkflowStatus, Vec<Placement>), Status> {
@@ -83,16 +118,20 @@ impl<I: Interceptor> Service<I> {
             .map(drop)
     }
 
-    /// Every run that the service accounts for.
-    pub async fn runs(&mut self) -> Result<BTreeSet<RunId>, Status> {
-        let (mut runs, mut page_token) = (BTreeSet::new(), String::new());
+    pub async fn runs(&mut self) -> Result<Runs, Status> {
+        let workflows = self.workflows().await?;
+        Ok(Runs(workflows.iter().flat_map(|it| [name_mark(&it.name), submission(it)]).collect()))
+    }
+
+    pub async fn workflows(&mut self) -> Result<Vec<WorkflowStatus>, Status> {
+        let (mut workflows, mut page_token) = (Vec::new(), String::new());
         loop {
             let request = proto::ListWorkflowsRequest { page_size: 1000, page_token };
             let page = self.client.list_workflows(request).await?.into_inner();
-            runs.extend(page.workflows.iter().map(RunId::from));
+            workflows.extend(page.workflows);
             page_token = page.next_page_token;
             if page_token.is_empty() {
-                return Ok(runs);
+                return Ok(workflows);
             }
         }
     }

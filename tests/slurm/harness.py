@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 import time
@@ -16,6 +17,7 @@ DAGSTOW = str(Path(os.environ["DAGSTOW"]).resolve())
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples" / "slurm"
 PATIENCE = 90
 SPEEDS = "--speed=fast=4,big=1,small=1"
+EVERYWHERE = "--partition=main,large"
 
 if "DAGSTOW_TEST_SLURM" not in os.environ:
     raise SystemExit("these tests drain nodes and cancel jobs; run them under with-slurm")
@@ -60,22 +62,63 @@ def doomed() -> Json:
     return flow(tasks, "bad>child", "child>grandchild")
 
 
+def wishes() -> Json:
+    """Its task asks for all that a job can, and writes down what it got."""
+    resources = {"nvidia.com/gpu:t4": 1, "fpga": 2, "ephemeral-storage": "9Mi"}
+    options = ["--mail-type=FAIL", "--mail-user=$(touch owned)"]
+    slurm = {"timeLimit": "1h", "account": "lab", "partition": "large", "options": options}
+    command = "scontrol show job $SLURM_JOB_ID >job"
+    return flow([task("a", command, resources=resources, slurm=slurm)])
+
+
+WISHES_MET = [
+    "gres:fpga:2,gres:gpu:t4:1",
+    "MinTmpDiskNode=9M",
+    "TimeLimit=01:00:00",
+    "Account=lab",
+    "Partition=large",
+    "MailUser=$(touch owned)",
+]
+# What a job leaves to the commands that it starts, and what people keep in their profile.
+INSIDE_A_JOB = {
+    "SLURM_JOB_ID": "99999",
+    "SLURM_MEM_PER_CPU": "5",
+    "SLURM_CPU_BIND": "mask_cpu:0x",
+    "SBATCH_WAIT": "1",
+    "SQUEUE_NAMES": "none",
+}
+REFUSES_MEM = """[[ $* != *--mem=* ]] || { echo "use --mem-per-cpu" >&2; exit 1; }\n$real "$@" """
+
+
 class SlurmTest(unittest.TestCase):
     """Every test starts in an empty folder, with idle nodes."""
 
     def setUp(self) -> None:
         self.dir = Path(tempfile.mkdtemp(dir=os.environ["DAGSTOW_TEST_SLURM"]))
+        self.env = {
+            **os.environ,
+            "PATH": f"{self.dir}:{os.environ['PATH']}",
+            "XDG_STATE_HOME": str(self.dir / "home"),
+        }
         self.addCleanup(self.reset)
 
     def reset(self) -> None:
+        self.env = dict(os.environ)
         self.call("scancel", "--me")
+        self.call("scancel", "--me", "--clusters=two")
         for nodes in self.call("sinfo", "-h", "--states=drain,down", "--format=%N").split():
             self.call("scontrol", "update", f"NodeName={nodes}", "State=RESUME")
         self.until("all nodes idle", lambda: self.call("sinfo", "-h", "-o%T") == "idle\n")
 
     def call(self, *command: str, status: int = 0) -> str:
         done = subprocess.run(
-            command, cwd=self.dir, capture_output=True, text=True, timeout=PATIENCE, check=False
+            command,
+            cwd=self.dir,
+            env=self.env,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+            check=False,
         )
         self.assertEqual(done.returncode, status, f"{command}: {done.stderr}")
         return done.stdout if status == 0 else done.stderr
@@ -94,6 +137,41 @@ class SlurmTest(unittest.TestCase):
     def write(self, name: str, content: str | Json = "") -> str:
         (self.dir / name).write_text(content if isinstance(content, str) else json.dumps(content))
         return name
+
+    def wrap(self, program: str, script: str) -> None:
+        """Puts a script in the place of one of Slurm's commands, which it has as $real."""
+        text = f"#!/bin/bash\nset -o pipefail\nreal={shutil.which(program)}\n{script}\n"
+        (self.dir / self.write(program, text)).chmod(0o755)
+
+    def edit(self, program: str, expression: str) -> None:
+        """Shows what this Slurm, without cgroups and in little time, cannot bring about."""
+        self.wrap(program, f"$real \"$@\" | sed '{expression}'")
+
+    def queue(self, *flags: str) -> list[str]:
+        return self.call("squeue", "--noheader", "--all", "--array", *flags).splitlines()
+
+    def occupy(self, node: str, *flags: str) -> None:
+        """Queues a job that is not the workflow's, and ends when the file `leave` appears."""
+        partition = "-plarge" if node == "big" else "-pmain"
+        options = [f"--nodelist={node}", partition, "--job-name=other", "--mem=100M", *flags]
+        self.call("sbatch", *options, f"--wrap={gate('leave')}")
+
+    def occupy_now(self, node: str, *flags: str) -> None:
+        self.occupy(node, *flags)
+        self.until("the other job", lambda: self.queue("-nother", "-tR", f"--nodelist={node}"))
+
+    def create(self, name: str, *settings: str) -> None:
+        """Makes a partition or a reservation for one test."""
+        self.call("scontrol", "create", name, *settings)
+        self.addCleanup(self.call, "scontrol", "delete", name)
+        self.addCleanup(self.until, "an empty queue", lambda: not self.queue())
+        self.addCleanup(self.call, "scancel", "--me")
+
+    def reserve_big(self) -> None:
+        self.create(
+            "ReservationName=mine", "Users=root", "Nodes=big", "StartTime=now", "Duration=9"
+        )
+        self.until("the reservation", lambda: "RESERVED" in self.call("scontrol", "show", "nodes"))
 
     def set_state(self, node: str, state: str) -> None:
         self.call("scontrol", "update", f"NodeName={node}", f"State={state}", "Reason=a test")

@@ -1,195 +1,229 @@
-"""`dagstow slurm run` between a real service and a real Slurm."""
+"""`dagstow slurm run` on its own, with a private service, on a real Slurm."""
 
-import json
 import os
 import shutil
-import socket
-import subprocess
+from pathlib import Path
 
-from harness import DAGSTOW, SPEEDS, Json, SlurmTest, diamond, doomed, flow, gate, task
+from harness import (
+    DAGSTOW,
+    EVERYWHERE,
+    INSIDE_A_JOB,
+    REFUSES_MEM,
+    SPEEDS,
+    WISHES_MET,
+    flow,
+    gate,
+    task,
+    wishes,
+)
+from runners import RunnerTest
 
-PORT = 7100
-SERVER = f"--server=127.0.0.1:{PORT}"
+DEFAULT_PORT = 50051
+NOBODY = 65534
+COUNT_CALL = 'echo "${0##*/} $*" >>calls; $real "$@"'
 
 
-def is_listening() -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", PORT)) == 0
+def has_private_service() -> bool:
+    def command(process: Path) -> bytes:
+        try:
+            return (process / "cmdline").read_bytes()
+        except OSError:
+            return b""
+
+    return any(b"private-service" in command(it) for it in Path("/proc").glob("[0-9]*"))
 
 
-class Runner(SlurmTest):
-    def setUp(self) -> None:
-        super().setUp()
-        self.serve()
+class Queueing(RunnerTest):
+    def test_on_a_full_cluster_all_jobs_queue_at_once_and_take_the_first_free_node(self) -> None:
+        self.occupy_now("fast", "-c2")
+        self.occupy_now("small", "-c2")
+        self.wrap("sbatch", COUNT_CALL)
+        middle = [f"m{number}" for number in range(5)]
+        edges = [edge for name in middle for edge in (f"a>{name}", f"{name}>z")]
+        runner = self.start(flow([task(name) for name in ["a", *middle, "z"]], *edges), SPEEDS)
+        self.logged("0 of 7 tasks done, 7 pending (Dependency: 6; Resources: a)")
+        self.call("scancel", "--name=other", "--nodelist=small")
+        self.finish(runner)
+        self.assertEqual([node for _, node in self.starts()], ["small"] * 7)
+        self.assertEqual(len(self.read("calls").splitlines()), 3)
+        self.assert_order([(edge[: edge.index(">")], edge.split(">")[1]) for edge in edges])
 
-    def spawn(self, *command: str) -> subprocess.Popen[bytes]:
-        env = {**os.environ, "PATH": f"{self.dir}:{os.environ['PATH']}", "SQUEUE_NAMES": "none"}
-        with (self.dir / "log").open("a") as log:
-            process = subprocess.Popen(command, cwd=self.dir, env=env, stderr=log)
-        self.addCleanup(process.wait)
-        self.addCleanup(process.kill)
-        return process
+    def test_a_pinned_job_is_widened_in_place_when_another_takes_its_node(self) -> None:
+        tasks = [task("a", gate("go")), task("b", "echo $SLURM_JOB_ID >id", "900Mi")]
+        runner = self.start(flow(tasks, "a>b"), SPEEDS)
+        self.until("a pinned job", lambda: self.queue("-nb", "--format=%n") == ["fast"])
+        job = self.queue("-nb", "--format=%i")
+        self.until("the first start", self.starts)
+        self.occupy_now("fast", "--mem=1900M")
+        self.write("go")
+        self.finish(runner)
+        self.assertEqual(
+            (self.starts(), self.read("id").split()), ([("a", "fast"), ("b", "small")], job)
+        )
 
-    def serve(self, *flags: str) -> None:
-        addresses = [f"--grpc-addr=127.0.0.1:{PORT}", f"--http-addr=127.0.0.1:{PORT + 1}"]
-        self.service = self.spawn(DAGSTOW, "serve", *addresses, "--state-dir=state", *flags)
-        self.until("the service", is_listening)
-
-    def start(self, workflow: Json, *flags: str) -> subprocess.Popen[bytes]:
-        file = self.write("flow", workflow)
-        return self.spawn(DAGSTOW, "slurm", "run", file, SERVER, SPEEDS, "--poll=200ms", *flags)
-
-    def finish(self, runner: subprocess.Popen[bytes], status: int = 0) -> None:
-        self.until("the runner's end", lambda: runner.poll() is not None)
-        self.assertEqual(runner.returncode, status, self.read("log"))
-
-    def ask(self, *command: str) -> Json:
-        answer: Json = json.loads(self.call(DAGSTOW, *command, SERVER, "--output=json"))
-        return answer
-
-    def occupy(self, node: str, memory: str) -> None:
-        """Starts someone else's job."""
-        self.call("sbatch", f"--nodelist={node}", f"--mem={memory}", "--wrap=sleep 600")
-        self.until("the other job", lambda: self.call("squeue", "-h", "--states=running"))
-
-    def edit_squeue(self, expression: str) -> None:
-        """Shows runners what this Slurm, without cgroups and in little time, cannot bring about."""
-        script = f"set -o pipefail\n{shutil.which('squeue')} \"$@\" | sed '{expression}'"
-        (self.dir / self.write("squeue", f"#!/bin/bash\n{script}\n")).chmod(0o755)
-
-    def test_tasks_run_on_their_nodes_in_order(self) -> None:
-        workflow = diamond()
-        self.finish(self.start(workflow))
-        placements = self.ask("status", "flow")["plan"]["placements"]
-        self.assertCountEqual(self.starts(), [(at["task"], at["node"]) for at in placements])
-        self.assert_order([(edge["from"], edge["to"]) for edge in workflow["edges"]])
+    def test_without_memory_accounting_jobs_are_pinned_and_take_turns(self) -> None:
+        self.edit("scontrol", "s/CR_CORE_MEMORY/CR_CORE/")
+        note = "squeue -h -tPD,R -o %n | paste -s >>queues"
+        selector = {"slurm/feature.epyc": "true"}
+        self.finish(
+            self.start(flow([task(it, note, "1500Mi", nodeSelector=selector) for it in "ab"]))
+        )
+        self.assertEqual(self.read("queues"), "fast\nfast\n")
+        self.logged("reserves no memory")
 
     def test_the_job_limit_partitions_and_sbatch_options_hold(self) -> None:
-        count = "sleep 0.5; squeue -h -tPD,R -o '%P %l' | paste -s >>queues"
-        tasks = [task(f"t{number}", f"unset SQUEUE_NAMES; {count}") for number in range(5)]
-        self.finish(self.start(flow(tasks), "--max-jobs=2", "--partition=large", "--", "--time=7"))
+        count = "sleep 0.5; squeue -h -r -tPD,R -o '%P %l' | paste -s >>queues"
+        tasks = [task(f"t{number}", count) for number in range(5)]
+        self.finish(self.start(flow(tasks), "--max-jobs=2", "--", "-p", "large", "--time=7"))
         queues = [line.split("\t") for line in self.read("queues").splitlines()]
         self.assertEqual(
             (len(queues), {job for jobs in queues for job in jobs}), (5, {"large 7:00"})
         )
         self.assertLessEqual(max(map(len, queues)), 2)
 
-    def test_a_release_that_lapsed_behind_the_limit_is_asked_for_again(self) -> None:
-        def has_lapsed() -> bool:
-            placements = self.ask("status", "flow")["plan"]["placements"]
-            now = {at["task"] for at in placements if at["state"] == "TASK_STATE_RELEASED"}
-            released.update(now)
-            return bool(released - now - {"keeper", *dict(self.starts())})
-
-        self.service.kill()
-        self.service.wait()
-        self.serve("--lease=1s")
-        released: set[str] = set()
-        fast = {"slurm/feature.epyc": "true"}
-        tasks = [task(f"t{number}", gate("go"), nodeSelector=fast) for number in range(4)]
-        # While any task runs, the service wakes none by itself.
-        tasks.append(
-            task("keeper", gate("end"), work=999, nodeSelector={"slurm/feature.xeon": "true"})
+    def test_an_array_shrinks_until_the_sites_limit_takes_it(self) -> None:
+        self.wrap(
+            "sbatch", '[[ $* != *--array=?,?,* ]] || { echo QOSMaxSubmit >&2; exit 1; }\n$real "$@"'
         )
-        tasks.append(task("first", nodeSelector=fast))
-        runner = self.start(flow(tasks, *(f"first>t{n}" for n in range(4))), "--max-jobs=2")
-        self.until("a full queue", lambda: len(self.starts()) == 3)
-        self.until("a lapse", has_lapsed)
-        self.write("go")
-        self.until("every start", lambda: len(self.starts()) == len(tasks))
-        self.write("end")
-        self.finish(runner)
+        self.finish(self.start(flow([task(name) for name in "abcde"])))
+        self.assertCountEqual(self.started(), "abcde")
 
-    def test_a_failure_stops_children_but_not_those_who_wait(self) -> None:
-        self.finish(self.start(doomed()), status=1)
-        self.assertCountEqual(self.starts(), [("bad", "small"), ("waiter", "small")])
-        self.assertIn("failed: bad; never ran: 2", self.read("log"))
+    def test_a_waiting_runner_asks_for_the_queue_only_and_ever_more_seldom(self) -> None:
+        for program in ["scontrol", "sinfo", "squeue"]:
+            self.wrap(program, COUNT_CALL)
+        file = self.write("flow", flow([task("a", "sleep 8")]))
+        self.finish(self.spawn(DAGSTOW, "slurm", "run", file))
+        calls = [line.split()[0] for line in self.read("calls").splitlines()]
+        self.assertEqual(calls.count("scontrol"), 3)
+        self.assertLess(len(calls), 20)
 
-    def test_a_drain_repins_a_pending_job_and_lets_a_running_one_end(self) -> None:
-        self.occupy("fast", "1000M")
-        small = task("running", gate("go"), nodeSelector={"slurm/feature.epyc": "true"})
-        large = task("pending", "echo $SLURM_JOB_ID >id", "1500Mi")
-        tasks = [small, task("first", gate("running")), large, task("later")]
-        tasks[1]["nodeSelector"] = {"slurm/feature.xeon": "true"}
-        runner = self.start(flow(tasks, "first>pending", "pending>later"), "--ignore-load")
-        self.until("a job on the fast node", lambda: ("running", "fast") in self.starts())
-        self.write("running")
-        queued = ["squeue", "-h", "--name=pending", "--states=pending", "--format=%i %n"]
-        self.until("a pending job", lambda: self.call(*queued))
-        job, node = self.call(*queued).split()
-        self.set_state("fast", "DRAIN")
-        self.until("the last task", lambda: "later" in dict(self.starts()))
-        self.write("go")
-        self.finish(runner)
-        self.assertEqual((node, self.read("id").strip(), len(self.starts())), ("fast", job, 4))
-        self.assertEqual(dict(self.starts())["pending"], "big")
-        self.assertNotEqual(dict(self.starts())["later"], "fast")
 
-    def test_only_the_jobs_of_others_shrink_a_node(self) -> None:
-        def offered() -> int:
-            nodes = {entry["node"]["name"]: entry["node"] for entry in self.ask("nodes")["nodes"]}
-            return int(nodes["fast"]["memoryBytes"]) >> 20
+class Needs(RunnerTest):
+    def test_a_job_gets_what_its_task_asks_for(self) -> None:
+        self.finish(self.start(wishes(), "--", "--time=5", "--partition=main"))
+        self.assertEqual([wish for wish in WISHES_MET if wish not in self.read("job")], [])
 
-        runner = self.start(flow([task("a", gate("go"), "1000Mi")]))
-        self.until("the task's start", lambda: self.starts() == [("a", "fast")])
-        self.occupy("fast", "300M")
-        self.until("the node to shrink", lambda: offered() < 2048)
-        self.assertEqual(offered(), 2048 - 300)
-        self.write("go")
-        self.finish(runner)
+    def test_every_command_goes_to_the_cluster_that_is_named(self) -> None:
+        self.finish(self.start(flow([task("a", "sleep 2"), task("b")], "a>b"), "--", "-M", "two"))
+        self.assertEqual(self.starts(), [("a", "far"), ("b", "far")])
 
-    def test_it_resumes_after_slurm_has_forgotten_and_outlasts_the_service(self) -> None:
-        workflow = flow([task("a", gate("go")), task("b", gate("on")), task("c")], "a>b", "b>c")
-        runner = self.start(workflow)
-        self.until(
-            "a report",
-            lambda: self.starts() and self.ask("status", "flow")["status"]["tasks"]["running"],
-        )
+    def test_a_partition_that_will_not_have_the_job_is_avoided_or_explained(self) -> None:
+        self.create("PartitionName=closed", "Nodes=big", "AllowAccounts=other")
+        workflow = flow([task("a", "echo $SLURM_JOB_PARTITION >partition", "4Gi")])
+        runner = self.start(workflow, "--partition=closed")
+        self.logged("not permitted to use this partition")
         runner.kill()
-        self.write("go")
-        self.until("an empty queue", lambda: not self.call("squeue", "--noheader"))
-        self.edit_squeue("/|COMPLETED|/d")
-        runner = self.start(workflow)
-        self.until("the second task", lambda: len(self.starts()) == 2)
-        self.service.kill()
-        self.until("a complaint", lambda: "trying again" in self.read("log"))
-        self.serve()
-        self.write("on")
-        self.finish(runner)
-        self.assertEqual([name for name, _ in self.starts()], ["a", "b", "c"])
+        runner.wait()
+        self.finish(self.start(workflow))
+        self.assertEqual((self.read("partition"), self.queue("-tPD")), ("large\n", []))
 
-    def test_a_task_runs_again_when_its_node_fails(self) -> None:
-        runner = self.start(
-            flow([task("a", f"[ $SLURMD_NODENAME = big ] || {gate('never')}", "2Gi")])
+    def test_a_hidden_partition_and_a_reservation_can_be_used(self) -> None:
+        self.create("PartitionName=secret", "Nodes=small", "Hidden=YES")
+        self.finish(self.start(flow([task("a")]), "--partition=secret"))
+        self.reserve_big()
+        self.finish(self.start(flow([task("b")]), "--", "--reservation=mine"))
+        self.finish(self.start(flow([task("c")]), "--pin=always", "--", "--reservation=mine"))
+        self.assertEqual(self.starts(), [("a", "small"), ("b", "big"), ("c", "big")])
+
+    def test_it_works_inside_a_job_and_where_mem_is_refused(self) -> None:
+        self.wrap("sbatch", REFUSES_MEM)
+        self.env.update(INSIDE_A_JOB)
+        self.finish(self.start(flow([task("a", "srun echo $SLURM_MEM_PER_CPU >step")])))
+        self.finish(
+            self.start(
+                flow([task("b", "srun echo $SLURM_MEM_PER_CPU >>step")]), "--", "--mem-per-cpu=150"
+            )
         )
-        self.until("the task's start", self.starts)
-        self.set_state("fast", "DOWN")
-        self.finish(runner)
-        self.assertEqual(self.starts(), [("a", "fast"), ("a", "big")])
-
-    def test_memory_grows_until_it_suffices_or_retries_or_nodes_run_out(self) -> None:
-        self.edit_squeue("s/|FAILED|/|OUT_OF_MEMORY|/")
-        tasks = [
-            task("grows", "((SLURM_MEM_PER_NODE > 200))"),
-            task("leaks", "false"),
-            task("huge", "false", "7Gi"),
-        ]
-        self.finish(self.start(flow(tasks), "--retries=2"), status=1)
-        # The second try of the huge task has all of the largest node, so there is no third.
-        self.assertCountEqual(
-            [name for name, _ in self.starts()], [*["grows", "leaks"] * 3, "huge", "huge"]
-        )
-        self.assertEqual(self.ask("status", "flow")["status"]["tasks"]["succeeded"], 1)
-
-    def test_deleting_the_workflow_cancels_its_jobs(self) -> None:
-        runner = self.start(flow([task("a", gate("never"))]))
-        self.until("the task's start", self.starts)
-        self.call(DAGSTOW, "delete", "flow", SERVER)
-        self.finish(runner, status=1)
-        self.until("an empty queue", lambda: not self.call("squeue", "--noheader"))
+        self.assertEqual(self.read("step"), "100\n150\n")
 
     def test_what_can_never_run_is_refused(self) -> None:
         self.finish(self.start(flow([task("a", memory="9Gi")])), status=3)
+        self.finish(self.start(flow([task("a", resources={"nvidia.com/gpu": 3})])), status=3)
         self.finish(self.start(flow([task("a")]), "--partition=typo"), status=2)
+        self.finish(self.start(flow([task("a", slurm={"options": ["--array=1"]})])), status=2)
         self.finish(self.start(flow([task("a")]), "--", "--no-such-option"), status=1)
         self.assertEqual(self.starts(), [])
+
+    def test_a_task_runs_again_when_its_node_fails(self) -> None:
+        tasks = [task("a", f"[ -e again ] || {gate('never')}", "2Gi"), task("b")]
+        runner = self.start(flow(tasks, "a>b"), EVERYWHERE)
+        self.until("the task's start", self.starts)
+        self.write("again")
+        self.set_state(self.starts()[0][1], "DOWN")
+        self.finish(runner)
+        self.assertEqual(self.started(), ["a", "a", "b"])
+
+
+class State(RunnerTest):
+    def test_a_rerun_does_only_what_failed_or_changed_and_what_follows(self) -> None:
+        def run(command: str, status: int, *flags: str) -> list[str]:
+            self.write("events")
+            tasks = [task("a"), task("b", command), task("c"), task("d")]
+            self.finish(self.start(flow(tasks, "a>b", "b>c", "a>d"), *flags), status)
+            return sorted(self.started())
+
+        self.assertEqual(run("false", 1), ["a", "b", "d"])
+        self.assertEqual(run("test -e input", 1), ["b"])
+        self.write("input")
+        self.assertEqual(run("test -e input", 0), ["b", "c"])
+        self.assertEqual(run("test -e input", 0), [])
+        self.assertEqual(run("test -e input", 0, "--fresh"), ["a", "b", "c", "d"])
+
+    def test_the_private_service_dies_with_the_runner_and_the_run_resumes(self) -> None:
+        workflow = flow([task("a", gate("go")), task("b", gate("on")), task("c")], "a>b", "b>c")
+        deep = f"--state-dir={'long' * 30}"
+        runner = self.start(workflow, deep)
+        self.logged("1 running")
+        self.assertTrue(has_private_service())
+        runner.kill()
+        self.until("the service's end", lambda: not has_private_service())
+        self.write("go")
+        self.until("the second task", lambda: len(self.starts()) == 2)
+        self.edit("squeue", "/|COMPLETED|/d")
+        self.wrap("sacct", "exit 1")
+        runner = self.start(workflow, deep)
+        self.logged("1 of 3 tasks have succeeded before")
+        self.write("on")
+        self.finish(runner)
+        self.assertEqual((self.started(), has_private_service()), (["a", "b", "c"], False))
+
+    def test_two_users_with_one_workflow_name_never_meet(self) -> None:
+        self.serve(port=DEFAULT_PORT)
+        first = self.start(flow([task("first", gate("go"))]))
+        self.until("the first user's task", self.starts)
+        self.assertFalse(has_private_service())
+
+        self.dir.chmod(0o755)
+        home = self.dir / "theirs"
+        home.mkdir()
+        os.chown(home, NOBODY, NOBODY)
+        file = self.write("theirs/flow", flow([task("second")]))
+        command = [str(shutil.copy(DAGSTOW, home)), "slurm", "run", str(self.dir / file)]
+        env = {**self.env, "XDG_STATE_HOME": str(home)}
+        self.finish(self.spawn(*command, cwd=home, env=env, user=NOBODY, group=NOBODY))
+        self.assertIn("end second", self.read("theirs/events"))
+        self.write("go")
+        self.finish(first)
+        self.assertEqual(self.started(), ["first"])
+
+
+class Learning(RunnerTest):
+    def test_a_limit_that_the_user_did_not_set_grows_after_a_time_out(self) -> None:
+        self.create("PartitionName=brief", "Nodes=small", "DefaultTime=2", "MaxTime=20")
+        self.edit("squeue", "s/|FAILED|/|TIMEOUT|/")
+        note = "squeue -h -j $SLURM_JOB_ID -o %l >>$DAGSTOW_TASK; false"
+        tasks = [task("open", note), task("set", note, slurm={"timeLimit": 3})]
+        self.finish(self.start(flow(tasks), "--partition=brief"), status=1)
+        self.assertEqual((self.read("open"), self.read("set")), ("2:00\n8:00\n20:00\n", "3:00\n"))
+
+    def test_a_second_run_has_time_limits_and_on_request_less_memory(self) -> None:
+        def run(*flags: str) -> tuple[str, int]:
+            self.finish(self.start(flow(tasks), "--fresh", *flags))
+            limit, mib = self.read("asked").split()
+            return limit, int(mib)
+
+        note = "echo $(squeue -hj$SLURM_JOB_ID -o%l|sed 1q) $SLURM_MEM_PER_NODE >asked; sleep 2.5"
+        tasks = [task(f"t{number}", note, "500Mi", kind="step") for number in range(8)]
+        self.assertEqual(run(EVERYWHERE), ("UNLIMITED", 500))
+        self.assertEqual(run(EVERYWHERE), ("5:00", 500))
+        self.assertLess(run(EVERYWHERE, "--size-memory")[1], 250)

@@ -94,7 +94,7 @@ pub fn adapt(input: &mut Imported, cluster: Cluster) -> Result<Cluster, FormatEr
 }
 
 /// Tells whether a node admits the task and has room for it.
-pub fn suits(workflow: &Workflow, task: TaskId) -> impl Fn(&Node) -> bool {
+fn suits(workflow: &Workflow, task: TaskId) -> impl Fn(&Node) -> bool {
     let wishes = workflow.task(task).constraints.as_deref().unwrap_or(Constraints::NONE);
     let demand = workflow.demand(task);
     move |node| node.capacity().holds(&demand) && wishes.admit(node)

@@ -98,7 +98,7 @@ pub fn gres_name(resource: &str) -> String {
 }
 
 /// `4`, or `4K` for 4,096.
-pub(super) fn count(text: &str) -> Option<u64> {
+pub fn count(text: &str) -> Option<u64> {
     let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let suffix = text[digits.len()..].to_ascii_uppercase();
     let power = ["", "K", "M", "G", "T", "P"].iter().position(|known| *known == suffix)?;

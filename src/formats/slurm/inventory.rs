@@ -105,6 +105,8 @@ pub struct Inventory {
     pub config: Config,
     /// Those whose settings were listed.
     pub partitions: BTreeMap<String, Partition>,
+    /// The partitions that the user has asked for.
+    pub chosen: BTreeSet<String>,
     /// Nodes that were listed in a group with larger ones, and have the figures of its smallest.
     pub(super) understated: BTreeSet<String>,
     mentions: usize,
@@ -158,12 +160,29 @@ impl Inventory {
             && self.hindrance(&Host { state: "idle".to_owned(), ..host.clone() }).is_none()
     }
 
-    /// How Slurm allocates on a node: as in the default partition, or else as in the strictest.
+    /// Opens the nodes of the user's reservation, and closes all others.
+    pub fn keep_to_reservation(&mut self, nodes: &BTreeSet<String>) {
+        for (name, host) in &mut self.hosts {
+            if !nodes.contains(name) {
+                host.state = "reserved".to_owned();
+            } else if state::is_reserved(&host.state) {
+                host.state = "idle".to_owned();
+            }
+        }
+    }
+
+    /// How Slurm allocates on a node: as in the chosen partitions, or else the default one, or else
+    /// the strictest.
     pub fn selection(&self, host: &Host) -> Selection {
-        let own = host.partitions.iter().filter_map(|name| self.partitions.get(name));
-        let default = own.clone().find(|partition| partition.is_default).map(|it| it.selection);
-        let strictest = own.map(|partition| partition.selection).reduce(Selection::stricter);
-        default.or(strictest).unwrap_or(self.config.selection)
+        let strictest = |counts: &dyn Fn(&String) -> bool| {
+            let own = host.partitions.iter().filter(|name| counts(name));
+            own.filter_map(|name| Some(self.partitions.get(name)?.selection))
+                .reduce(Selection::stricter)
+        };
+        strictest(&|name| self.chosen.contains(name))
+            .or_else(|| strictest(&|name| self.default_partition.as_ref() == Some(name)))
+            .or_else(|| strictest(&|_| true))
+            .unwrap_or(self.config.selection)
     }
 
     fn rule(&self, host: &Host) -> Rule {

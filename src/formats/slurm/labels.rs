@@ -1,6 +1,6 @@
 //! The labels that stand for a node's partitions and features.
 
-use crate::model::{Constraints, Node};
+use crate::model::Node;
 
 /// Every node of Slurm has this label.
 pub const NODE: &str = "slurm/node";
@@ -19,15 +19,6 @@ pub const ALLOCATED: &str = "slurm/allocated";
 /// Nodes that agree in this are taken for the same hardware.
 pub const INSTANCE_TYPE: &str = "node.kubernetes.io/instance-type";
 
-/// The partition for a job on `node`: one that its tasks select, and the default if there is a choice.
-pub fn partition<'n>(node: &'n Node, wishes: &[&Constraints]) -> Option<&'n str> {
-    let default = node.labels.get(DEFAULT_PARTITION).map(String::as_str);
-    let all = node.labels.keys().filter_map(|key| key.strip_prefix(PARTITION));
-    let mut candidates = default.into_iter().chain(all);
-    let suffices = |&partition: &&str| {
-        let mut only = node.clone();
-        only.labels.retain(|key, _| key.strip_prefix(PARTITION).is_none_or(|own| own == partition));
-        wishes.iter().all(|wish| wish.select(&only))
-    };
-    candidates.clone().find(suffices).or_else(|| candidates.next())
+pub fn partitions(node: &Node) -> impl Iterator<Item = &str> + Clone {
+    node.labels.keys().filter_map(|key| key.strip_prefix(PARTITION))
 }

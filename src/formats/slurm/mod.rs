@@ -7,28 +7,19 @@ pub mod inventory;
 pub mod job;
 pub mod json;
 pub mod labels;
+pub mod options;
 pub mod scontrol;
+pub mod scope;
 pub mod script;
-mod sinfo;
+pub mod sinfo;
 pub mod site;
 mod state;
 #[cfg(test)]
 mod tests;
 pub mod time;
 
-use super::FormatError;
-use inventory::Inventory;
-
 /// How many lines of prompts and dates may come before the output itself.
 const PREAMBLE_LINES: usize = 20;
-
-/// Returns `None` unless the text is the plain output of `scontrol show nodes` or of `sinfo`.
-pub fn read_text(text: &str, warnings: &mut Vec<String>) -> Result<Option<Inventory>, FormatError> {
-    match scontrol::read(text)? {
-        Some(inventory) => Ok(Some(inventory)),
-        None => sinfo::read(text, warnings),
-    }
-}
 
 /// The items of `a,b`, where Slurm has several ways of saying that there are none.
 fn list(text: &str) -> impl Iterator<Item = String> {

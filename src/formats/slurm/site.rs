@@ -104,6 +104,8 @@ pub struct Partition {
     pub is_up: bool,
     pub is_default: bool,
     pub is_hidden: bool,
+    /// Whether it is only for some groups, for root or for reservations.
+    pub is_restricted: bool,
     pub selection: Selection,
     /// The longest time limit, if there is one.
     pub max_minutes: Option<u64>,
@@ -131,6 +133,8 @@ impl Partition {
             is_up: field("State").is_none_or(|state| state == "UP"),
             is_default: field("Default") == Some("YES"),
             is_hidden: field("Hidden") == Some("YES"),
+            is_restricted: field("AllowGroups").is_some_and(|groups| groups != "ALL")
+                || ["RootOnly", "ReqResv"].iter().any(|key| field(key) == Some("YES")),
             selection,
             max_minutes: field("MaxTime").and_then(time::seconds).map(|seconds| seconds / 60),
             accounts: access("AllowAccounts", "DenyAccounts"),

@@ -1,2 +1,3 @@
+mod allocation;
 mod nodes;
 mod script;

@@ -226,6 +226,12 @@ fn a_record_is_found_however_it_is_indented() {
 }
 
 #[test]
+fn a_setting_with_commas_does_not_make_the_text_a_table() {
+    let config = "Configuration data as of now\nAccountingStorageTRES = cpu,mem,energy,node\n";
+    assert_eq!(sizes(&format!("{config}{}", record("a", ""))), "a 1000 4");
+}
+
+#[test]
 fn like_nodes_have_one_instance_type() {
     let rests = ["", "RealMemory=1010 AllocMem=5", "AvailableFeatures=new", "Gres=gpu:1"];
     let text: String = ["a", "b", "c", "d"].iter().zip(rests).map(|(a, b)| record(a, b)).collect();
