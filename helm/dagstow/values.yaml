@@ -14,7 +14,8 @@ scheduler:
   name: dagstow
   image:
     repository: registry.k8s.io/kube-scheduler
-    # Empty means the version of the cluster.
+    # Empty means the version of the cluster. `helm template` sees no cluster, and guesses: set this,
+    # or pass --kube-version.
     tag: ""
   resources:
     requests: {cpu: 100m, memory: 256Mi}
@@ -24,8 +25,28 @@ scheduler:
 advisory: false
 
 argo:
-  # Take on Argo Workflows with the label dagstow/schedule=true.
+  # Take on Argo Workflows that name this scheduler, or have the label dagstow/schedule=true.
   enabled: false
+
+groupPods:
+  # Group the pods of Nextflow and Airflow that name this scheduler into workflows.
+  enabled: false
+  # The same for other engines: the labels that name a pod's workflow and its kind.
+  # Example: [example.org/run=example.org/step]
+  by: []
+
+# More than one needs postgres.url. One of them leads, and the others forward to it.
+replicas: 1
+
+postgres:
+  # Keep the state in PostgreSQL instead of a volume.
+  # Example: postgres://dagstow@db/dagstow?sslmode=verify-full
+  url: ""
+  # A Secret with the password, and perhaps the certificate of the server's authority.
+  existingSecret: ""
+  passwordKey: password
+  # Empty means the system's authorities.
+  caKey: ""
 
 # Speeds by instance type, for nodes without dagstow/speed. Example: {c7i.2xlarge: 1.6}
 speeds: {}
@@ -46,7 +67,7 @@ tls:
   mutual: false
 
 persistence:
-  # Without a volume claim, the state lasts only as long as the pod.
+  # Without a volume claim or postgres.url, the state lasts only as long as the pod.
   enabled: true
   existingClaim: ""
   # Empty means the cluster's default.
@@ -63,7 +84,8 @@ resources:
 
 networkPolicy:
   enabled: false
-  # The peers that may reach both ports. Empty means the pods of the release's namespace.
+  # The peers that may reach both ports. Empty means the pods of the release's namespace. Replicas
+  # may always reach each other.
   from: []
 
 serviceMonitor:
@@ -72,6 +94,16 @@ serviceMonitor:
   labels: {}
   # The key of the token Secret that holds one read-only token.
   tokenKey: read-only
+
+prometheusRule:
+  # Alerts on the metrics that serviceMonitor collects.
+  enabled: false
+  labels: {}
+
+dashboard:
+  # A ConfigMap with a Grafana dashboard, and the label that Grafana's sidecar looks for.
+  enabled: false
+  labels: {grafana_dashboard: "1"}
 
 podSecurityContext:
   runAsNonRoot: true

@@ -1,38 +1,45 @@
 //! The scheduler extender, and a live view of the cluster.
 //!
-//! - [`extender`] answers kube-scheduler from the live state. It needs no access to the cluster.
-//! - [`mirror`] is a plain data structure that holds the watched nodes and pods, and brings the live
-//!   state in line with them. It compares states rather than following events, so a missed event
-//!   or a restart loses nothing.
-//! - [`watch`] feeds the mirror and wakes the pods that may start; [`argo`] takes on Workflows.
+//! Two rules shape it. Whatever ends under the default scheduler ends here, so the real pod
+//! overrides what was planned for it. And every pod of a workflow is counted and released, so one
+//! that no plan foresaw becomes a task too.
+//!
+//! | module | job |
+//! |---|---|
+//! | [`pod`], [`job`], [`claim`], [`argo`] | Read objects, and tell which task a pod is. |
+//! | [`mirror`] | Holds them, brings the live state in line and judges each pod. It does no I/O. |
+//! | [`watch`], [`perform`] | Listen to the API server, and carry out the mirror's [`action`]s. |
+//! | [`follow`] | The loop that connects those. |
+//! | [`extender`] | Gives kube-scheduler the [`verdict`]s. |
 
+mod action;
 mod argo;
 mod claim;
 mod extender;
+mod follow;
+mod job;
 mod mirror;
+mod object;
+mod perform;
 mod pod;
+mod settings;
+mod verdict;
 mod watch;
+
+pub use settings::{Grouping, Settings};
 
 use std::sync::{Arc, OnceLock};
 
 use axum::Router;
-use tokio::sync::watch::Receiver;
+use tokio::sync::{mpsc, watch::Receiver};
 use tokio_util::sync::CancellationToken;
 
 use self::extender::Extender;
-use crate::formats::Import;
+use self::follow::Follower;
 use crate::live::{Live, Snapshot};
 
-#[derive(Debug, Clone, Default)]
-pub struct Settings {
-    /// Whether the inventory and the task reports come from the cluster.
-    pub watch: bool,
-    /// Only score nodes.
-    pub advisory: bool,
-    /// Take on the Argo Workflows that opt in.
-    pub argo: bool,
-    pub import: Import,
-}
+/// The calls of kube-scheduler that may queue for the mirror.
+const QUESTIONS: usize = 64;
 
 pub struct Adapter {
     pub routes: Router,
@@ -44,27 +51,30 @@ pub struct Adapter {
 #[error("--kubernetes found no way to the cluster")]
 pub struct NoCluster(#[from] kube::Error);
 
-/// An API server that cannot be reached is no error: the watches keep trying.
+/// All that this starts ends with `shutdown`. An API server that cannot be reached is no error:
+/// the watches keep trying.
 pub async fn start(
     live: Arc<Live>,
     snapshots: Receiver<Arc<Snapshot>>,
     settings: Settings,
     shutdown: CancellationToken,
 ) -> Result<Adapter, NoCluster> {
-    let (synced, intake) = (Arc::new(OnceLock::new()), Arc::new(argo::Intake::default()));
-    if settings.watch {
-        let client = kube::Client::try_default().await?;
-        if settings.argo {
-            let workflows =
-                argo::follow(client.clone(), live.clone(), settings.import.clone(), intake.clone());
-            tokio::spawn(shutdown.clone().run_until_cancelled_owned(workflows));
-        }
-        let cluster =
-            watch::follow(client, live.clone(), snapshots, settings.clone(), synced.clone());
-        tokio::spawn(shutdown.run_until_cancelled_owned(cluster));
+    let (synced, settings) = (Arc::new(OnceLock::new()), Arc::new(settings));
+    let mirror = if settings.watch {
+        let (sender, questions) = mpsc::channel(QUESTIONS);
+        let follower = Follower {
+            client: kube::Client::try_default().await?,
+            live: live.clone(),
+            settings: settings.clone(),
+            synced: synced.clone(),
+            shutdown: shutdown.clone(),
+        };
+        tokio::spawn(shutdown.run_until_cancelled_owned(follower.run(snapshots, questions)));
+        Some(sender)
     } else {
         synced.get_or_init(|| ());
-    }
-    let extender = Extender::new(live, &settings, synced.clone(), intake);
+        None
+    };
+    let extender = Extender { live, settings, synced: synced.clone(), mirror };
     Ok(Adapter { routes: extender.routes(), synced })
 }

@@ -37,9 +37,8 @@ mod view;
 pub use engine::Engine;
 pub use error::LiveError;
 pub use handle::{Clock, Live, Target};
-#[allow(unused_imports, reason = "amendments are for front ends that see the real pods")]
 pub use request::{
-    Addition, Amendment, DEFAULT_TENANT, NodeUpdate, Outcome, Pace, Report, Submission,
+    Addition, Amendment, DEFAULT_TENANT, NodeUpdate, Outcome, Pace, Report, Shortcut, Submission,
 };
 pub use settings::Settings;
 pub use state::{Cause, Move, Name, Revision, Run, Snapshot, TaskState};

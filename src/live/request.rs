@@ -79,6 +79,15 @@ pub struct Amendment {
     pub may_be_sized: bool,
 }
 
+/// Where a task is released without waiting for its turn.
+#[derive(Debug, Clone, Copy)]
+pub enum Shortcut<'a> {
+    /// Others have been evicted there for it, so it need not have room yet.
+    Preempted(&'a str),
+    /// The largest of these that has room. A task that fits no node takes the whole of one.
+    FreeRoom(&'a [&'a str]),
+}
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct NodeUpdate {
     /// Their resources are what dagstow's tasks may use, so less whatever others occupy.

@@ -32,19 +32,35 @@ labels:
 {{ .Values.auth.existingSecret | default (include "dagstow.name" .) }}
 {{- end -}}
 
+{{/* Empty without one. `helm upgrade --reuse-values` leaves out the keys that a release lacked. */}}
+{{- define "dagstow.database" -}}
+{{ (.Values.postgres).url | default "" }}
+{{- end -}}
+
+{{- define "dagstow.schedulerTag" -}}
+{{ .Values.scheduler.image.tag | default (regexFind "^v[0-9]+\\.[0-9]+\\.[0-9]+" .Capabilities.KubeVersion.Version) }}
+{{- end -}}
+
 {{/* The settings file of `dagstow serve`. */}}
 {{- define "dagstow.settings" -}}
 {{- $settings := dict
   "grpc_addr" (printf "0.0.0.0:%d" (int .Values.service.grpcPort))
   "http_addr" (printf "0.0.0.0:%d" (int .Values.service.httpPort))
   "server" (printf "localhost:%d" (int .Values.service.grpcPort))
-  "state_dir" "/var/lib/dagstow"
   "token_file" "/etc/dagstow/tokens/tokens"
   "kubernetes" true
   "advisory" .Values.advisory
+  "scheduler_name" .Values.scheduler.name
   "argo" .Values.argo.enabled
+  "group_pods" ((.Values.groupPods).enabled | default false)
   "open_extender" (not (or .Values.scheduler.enabled .Values.tls.mutual))
   "speed" .Values.speeds -}}
+{{- with (.Values.groupPods).by -}}
+{{- $_ := set $settings "group_by" . -}}
+{{- end -}}
+{{- if not (include "dagstow.database" .) -}}
+{{- $_ := set $settings "state_dir" "/var/lib/dagstow" -}}
+{{- end -}}
 {{- if .Values.tls.secretName -}}
 {{- $_ := merge $settings (dict "tls_cert" "/etc/dagstow/tls/tls.crt" "tls_key" "/etc/dagstow/tls/tls.key") -}}
 {{- end -}}

@@ -10,7 +10,13 @@ data:
     apiVersion: kubescheduler.config.k8s.io/v1
     kind: KubeSchedulerConfiguration
     leaderElection:
+      {{- if include "dagstow.database" . }}
+      leaderElect: true
+      resourceNamespace: {{ .Release.Namespace | quote }}
+      resourceName: {{ include "dagstow.name" . | quote }}
+      {{- else }}
       leaderElect: false
+      {{- end }}
     clientConnection:
       qps: 200
       burst: 400

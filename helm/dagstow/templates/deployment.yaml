@@ -1,12 +1,25 @@
+{{- $database := include "dagstow.database" . }}
+{{- $replicas := .Values.replicas | default 1 | int }}
+{{- if and (gt $replicas 1) (not $database) }}
+{{- fail "more than one of replicas needs postgres.url: two processes cannot share a volume" }}
+{{- end }}
+{{- if and $database .Values.postgres.caKey (not .Values.postgres.existingSecret) }}
+{{- fail "postgres.caKey needs postgres.existingSecret" }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "dagstow.metadata" . | nindent 2 }}
 spec:
-  # Two processes must never share the state or hand out the same room.
-  replicas: 1
+  replicas: {{ $replicas }}
   strategy:
+    {{- if $database }}
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- else }}
+    # Two processes must never share the volume or hand out the same room.
     type: Recreate
+    {{- end }}
   selector:
     matchLabels:
       {{- include "dagstow.selector" . | nindent 6 }}
@@ -30,12 +43,36 @@ spec:
       {{- toYaml (dict $key .) | nindent 6 }}
       {{- end }}
       {{- end }}
+      {{- if gt $replicas 1 }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "dagstow.selector" . | nindent 14 }}
+      {{- end }}
       containers:
         - name: dagstow
           image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [serve, --log-format=json]
+          args:
+            - serve
+            - --log-format=json
+            {{- if $database }}
+            - {{ printf "--store=%s" $database | replace "$(" "$$(" | quote }}
+            {{- if .Values.postgres.existingSecret }}
+            - --store-password-file=/etc/dagstow/postgres/password
+            {{- end }}
+            {{- if .Values.postgres.caKey }}
+            - --store-ca=/etc/dagstow/postgres/ca.crt
+            {{- end }}
+            - --advertise-addr=$(POD_IP):{{ .Values.service.grpcPort }}
+            {{- end }}
           env:
+            {{- if $database }}
+            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            {{- end }}
             # Commands run by `kubectl exec` find the service and its token there too.
             - {name: DAGSTOW_CONFIG, value: /etc/dagstow/config/dagstow.yaml}
           ports:
@@ -56,7 +93,11 @@ spec:
           securityContext:
             {{- toYaml .Values.securityContext | nindent 12 }}
           volumeMounts:
+            {{- if not $database }}
             - {name: state, mountPath: /var/lib/dagstow}
+            {{- else if .Values.postgres.existingSecret }}
+            - {name: postgres, mountPath: /etc/dagstow/postgres, readOnly: true}
+            {{- end }}
             - {name: config, mountPath: /etc/dagstow/config, readOnly: true}
             - {name: tokens, mountPath: /etc/dagstow/tokens, readOnly: true}
             {{- if .Values.tls.secretName }}
@@ -65,7 +106,10 @@ spec:
         {{- with .Values.scheduler }}
         {{- if .enabled }}
         - name: kube-scheduler
-          image: {{ printf "%s:%s" .image.repository (.image.tag | default (regexFind "^v[0-9]+\\.[0-9]+\\.[0-9]+" $.Capabilities.KubeVersion.Version)) | quote }}
+          {{- if not .image.tag }}
+          # Must match the cluster. `helm template` guesses it: set scheduler.image.tag or --kube-version.
+          {{- end }}
+          image: {{ printf "%s:%s" .image.repository (include "dagstow.schedulerTag" $) | quote }}
           command:
             - kube-scheduler
             - --config=/etc/dagstow/config/scheduler.yaml
@@ -90,6 +134,7 @@ spec:
         {{- end }}
         {{- end }}
       volumes:
+        {{- if not $database }}
         - name: state
           {{- if .Values.persistence.enabled }}
           persistentVolumeClaim:
@@ -97,6 +142,16 @@ spec:
           {{- else }}
           emptyDir: {}
           {{- end }}
+        {{- else if .Values.postgres.existingSecret }}
+        - name: postgres
+          secret:
+            secretName: {{ .Values.postgres.existingSecret | quote }}
+            items:
+              - {key: {{ .Values.postgres.passwordKey | default "password" | quote }}, path: password}
+              {{- with .Values.postgres.caKey }}
+              - {key: {{ . | quote }}, path: ca.crt}
+              {{- end }}
+        {{- end }}
         - name: config
           configMap:
             name: {{ include "dagstow.name" . | quote }}

@@ -14,4 +14,13 @@ spec:
         - port: http
       from:
         {{- toYaml (.Values.networkPolicy.from | default (list (dict "podSelector" dict))) | nindent 8 }}
+    {{- if include "dagstow.database" . }}
+    # Replicas forward to the leader.
+    - ports:
+        - port: grpc
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "dagstow.selector" . | nindent 14 }}
+    {{- end }}
 {{- end }}

@@ -18,10 +18,26 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, patch]
+  - apiGroups: [""]
+    resources: [pods/resize]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+  # A patch suspends a Job whose held pods use up a quota, or fails one that can never start.
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [list, watch, patch]
+  - apiGroups: [metrics.k8s.io]
+    resources: [pods]
+    verbs: [list]
   {{- if .Values.argo.enabled }}
   - apiGroups: [argoproj.io]
     resources: [workflows]
-    verbs: [list, watch]
+    verbs: [get, list, watch]
+  - apiGroups: [argoproj.io]
+    resources: [workflowtemplates, clusterworkflowtemplates]
+    verbs: [get]
   {{- end }}
 {{- $bindings := dict $role $role }}
 {{- if .Values.scheduler.enabled }}
@@ -44,4 +60,33 @@ subjects:
   - kind: ServiceAccount
     name: {{ include "dagstow.name" $ | quote }}
     namespace: {{ $.Release.Namespace | quote }}
+{{- end }}
+{{- if and .Values.scheduler.enabled (include "dagstow.database" .) }}
+---
+# The replicas of kube-scheduler elect their own leader.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "dagstow.metadata" . | nindent 2 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [{{ include "dagstow.name" . | quote }}]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "dagstow.metadata" . | nindent 2 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: {{ include "dagstow.name" . | quote }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "dagstow.name" . | quote }}
+    namespace: {{ .Release.Namespace | quote }}
 {{- end }}

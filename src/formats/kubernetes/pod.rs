@@ -13,6 +13,10 @@ use crate::model::{Constraints, Cores, Resources, limits};
 #[serde(default, rename_all = "camelCase")]
 pub struct PodSpec {
     pub node_name: String,
+    pub scheduler_name: String,
+    #[serde(deserialize_with = "nullable")]
+    pub priority: i32,
+    restart_policy: String,
     #[serde(deserialize_with = "nullable")]
     pub scheduling_gates: Vec<Gate>,
     #[serde(deserialize_with = "nullable")]
@@ -125,6 +129,18 @@ impl PodSpec {
             terms: terms.collect::<Result<_, _>>().map_err(PodError::Constraint)?,
             tolerations: tolerations.collect::<Result<_, _>>().map_err(PodError::Constraint)?,
         })
+    }
+
+    /// The container that requests the most memory, and how much, if lowering that lowers the
+    /// pod's request. A container that is restarted in place would keep its low limit for ever.
+    pub fn resizable_container(&self) -> Option<(String, u64)> {
+        let has_own_size = self.resources.request(MEMORY).ok()?.is_some();
+        let sizes = self.containers.iter().filter_map(|container| {
+            Some((container.request(MEMORY).ok()??.bytes(), &container.name))
+        });
+        let (bytes, name) =
+            sizes.max().filter(|_| self.restart_policy == "Never" && !has_own_size)?;
+        Some((name.clone(), bytes))
     }
 
     /// From now on, each container counts with the larger of its spec and its allocation.

@@ -1,11 +1,10 @@
-//! Answers kube-scheduler: a pod goes to its planned node once its task is released.
+//! Answers kube-scheduler: a pod goes to its task's node once the task is released.
 
+mod unwatched;
 mod wire;
 
-use std::borrow::Cow;
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::State;
@@ -13,71 +12,26 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Json, Router};
-use tokio::task::block_in_place;
+use tokio::sync::{mpsc, oneshot};
 
 use self::wire::{Args, HostPriority, Pod, PreemptionArgs};
-use super::Settings;
-use super::argo::Intake;
-use crate::live::{Answer, Live, LiveError};
+use super::settings::Settings;
+use super::verdict::{Question, Topic, Verdict};
+use crate::live::Live;
 
 const TOP_SCORE: u8 = 10;
-/// dagstow may see a pod end before kube-scheduler does, so a node's first absence means little.
-const GRACE: Duration = Duration::from_millis(800);
-const FORGET_MISSES: Duration = Duration::from_secs(600);
+/// Below the five seconds after which kube-scheduler gives up by default.
+const PATIENCE: Duration = Duration::from_secs(4);
 
 pub struct Extender {
-    live: Arc<Live>,
-    advisory: bool,
-    synced: Arc<OnceLock<()>>,
-    intake: Arc<Intake>,
-    /// When each pod's node was first not offered. Only if dagstow can have the pod tried again.
-    misses: Option<Mutex<HashMap<String, Instant>>>,
-}
-
-enum Verdict {
-    /// The pod is none of dagstow's business.
-    Anywhere,
-    On(Arc<str>),
-    Wait(String),
-}
-
-impl Verdict {
-    fn of(task: &str, answer: Answer) -> Self {
-        match (answer.hindrance, answer.placement.node) {
-            (None, Some(node)) => Self::On(node),
-            (hindrance, _) => {
-                Self::Wait(format!("task {task:?} waits: {}", hindrance.unwrap_or_default()))
-            }
-        }
-    }
-
-    fn passes(&self, node: &str) -> bool {
-        match self {
-            Self::Anywhere => true,
-            Self::On(planned) => **planned == *node,
-            Self::Wait(_) => false,
-        }
-    }
-
-    fn reason(&self) -> String {
-        match self {
-            Self::Wait(reason) => format!("dagstow: {reason}"),
-            Self::On(_) | Self::Anywhere => "dagstow: planned elsewhere".to_owned(),
-        }
-    }
+    pub live: Arc<Live>,
+    pub settings: Arc<Settings>,
+    pub synced: Arc<OnceLock<()>>,
+    /// Missing unless the cluster is watched.
+    pub mirror: Option<mpsc::Sender<Question>>,
 }
 
 impl Extender {
-    pub fn new(
-        live: Arc<Live>,
-        settings: &Settings,
-        synced: Arc<OnceLock<()>>,
-        intake: Arc<Intake>,
-    ) -> Self {
-        let misses = settings.watch.then(Mutex::default);
-        Self { live, advisory: settings.advisory, synced, intake, misses }
-    }
-
     pub fn routes(self) -> Router {
         Router::new()
             .route("/extender/filter", post(filter))
@@ -86,64 +40,23 @@ impl Extender {
             .with_state(Arc::new(self))
     }
 
-    /// The pod's workflow and how its task stands, or the verdict on a pod that has none.
-    fn look_up(&self, pod: &Pod) -> Result<(String, Answer), Verdict> {
-        let claim = pod.claim().ok_or(Verdict::Anywhere)?;
-        // In this order, a Workflow that is being taken on shows in one or the other.
-        let (is_arriving, snapshot) = (self.intake.contains(&claim.workflow), self.live.snapshot());
-        let unknown =
-            |reason| if claim.by_argo { Verdict::Anywhere } else { Verdict::Wait(reason) };
-        let Some(run) = claim.workflow.find(&snapshot) else {
-            let key = claim.workflow.key();
-            return Err(match is_arriving {
-                true => Verdict::Wait(format!("workflow {key:?} is being planned")),
-                false => unknown(format!("workflow {key:?} has not been submitted")),
-            });
+    async fn judge(&self, pod: &Pod, topic: Topic) -> Verdict {
+        let Some(claim) = pod.claim(&self.settings).filter(|_| !self.settings.advisory) else {
+            return Verdict::Untouched;
         };
-        let name = run.workflow().name();
-        let answer = claim.tasks.iter().find_map(|task| run.answer(task).ok());
-        let answer = answer.ok_or_else(|| {
-            unknown(format!("workflow {name:?} has no task {:?}", claim.tasks.concat()))
-        })?;
-        if claim.by_argo && answer.placement.state.is_over() {
-            return Err(Verdict::Anywhere);
-        }
-        Ok((name.to_owned(), answer))
-    }
-
-    fn judge(&self, pod: &Pod, offered: &[Cow<str>]) -> Result<Verdict, LiveError> {
-        let (name, task) = match self.look_up(pod) {
-            _ if self.advisory => return Ok(Verdict::Anywhere),
-            Ok((name, answer)) => (name, answer.placement.task),
-            Err(verdict) => return Ok(verdict),
+        let Some(mirror) = &self.mirror else {
+            return unwatched::judge(&self.live, &claim, &topic);
         };
         if self.synced.get().is_none() {
-            return Ok(Verdict::Wait("the cluster has not been read yet".to_owned()));
+            return Verdict::Undecided("the cluster has not been read yet".to_owned());
         }
-        let answer = match self.live.try_ask(&name, &task)? {
-            Some(answer) => answer,
-            None => block_in_place(|| self.live.ask(name.as_str().into(), &task))?,
+        let (reply, verdict) = oneshot::channel();
+        let asking = async {
+            mirror.send(Question { pod: pod.uid(), topic, reply }).await.ok()?;
+            verdict.await.ok()
         };
-        // A task that waits for room is not moved: its node is full, so of course it is not offered.
-        let verdict = Verdict::of(&task, answer);
-        let Verdict::On(node) = &verdict else { return Ok(verdict) };
-        if offered.iter().any(|name| verdict.passes(name)) {
-            return Ok(verdict);
-        }
-        if self.is_in_grace(&pod.metadata.uid) {
-            return Ok(Verdict::Wait(format!(
-                "task {task:?} waits: its node {node:?} is not offered yet"
-            )));
-        }
-        let offered: Vec<_> = offered.iter().map(|name| &**name).collect();
-        Ok(Verdict::of(&task, block_in_place(|| self.live.offer(&name, &task, &offered))?))
-    }
-
-    fn is_in_grace(&self, uid: &str) -> bool {
-        let Some(misses) = &self.misses else { return false };
-        let mut misses = misses.lock().unwrap_or_else(PoisonError::into_inner);
-        misses.retain(|_, since| since.elapsed() < FORGET_MISSES);
-        misses.entry(uid.to_owned()).or_insert_with(Instant::now).elapsed() < GRACE
+        let verdict = tokio::time::timeout(PATIENCE, asking).await.ok().flatten();
+        verdict.unwrap_or_else(|| Verdict::Undecided("it is busy, or shutting down".to_owned()))
     }
 }
 
@@ -160,9 +73,8 @@ impl IntoResponse for Malformed {
 async fn filter(State(extender): State<Arc<Extender>>, body: Bytes) -> Result<Response, Malformed> {
     let args: Args = serde_json::from_slice(&body).map_err(Malformed)?;
     let offered = args.offered().map_err(Malformed)?;
-    let verdict = extender
-        .judge(&args.pod, &offered)
-        .unwrap_or_else(|error| Verdict::Wait(error.to_string()));
+    let topic = Topic::Filter(offered.iter().map(|name| name.to_string()).collect());
+    let verdict = extender.judge(&args.pod, topic).await;
     Ok(Json(args.filtered(&offered, |node| verdict.passes(node), &verdict.reason()))
         .into_response())
 }
@@ -172,8 +84,11 @@ async fn prioritize(
     body: Bytes,
 ) -> Result<Response, Malformed> {
     let args: Args = serde_json::from_slice(&body).map_err(Malformed)?;
-    let offered = args.offered().map_err(Malformed)?;
-    let planned = extender.look_up(&args.pod).ok().and_then(|(_, answer)| answer.placement.node);
+    let (offered, snapshot) = (args.offered().map_err(Malformed)?, extender.live.snapshot());
+    let planned = args.pod.claim(&extender.settings).and_then(|claim| {
+        let run = claim.group.find(&snapshot)?;
+        run.placement(claim.task(run)?).node
+    });
     let score = |host: &str| if planned.as_deref() == Some(host) { TOP_SCORE } else { 0 };
     let scores: Vec<_> =
         offered.iter().map(|host| HostPriority { host, score: score(host) }).collect();
@@ -186,10 +101,7 @@ async fn preempt(
     body: Bytes,
 ) -> Result<Response, Malformed> {
     let args: PreemptionArgs = serde_json::from_slice(&body).map_err(Malformed)?;
-    let verdict = match extender.look_up(&args.pod) {
-        _ if extender.advisory => Verdict::Anywhere,
-        Ok((_, answer)) => Verdict::of("", answer),
-        Err(verdict) => verdict,
-    };
-    Ok(Json(args.keep(|node| verdict.passes(node))).into_response())
+    let verdict = extender.judge(&args.pod, Topic::Preempt).await;
+    let lacks_only_room = matches!(verdict, Verdict::Queued(_));
+    Ok(Json(args.keep(|node| lacks_only_room || verdict.passes(node))).into_response())
 }

@@ -3,12 +3,14 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde::ser::{SerializeMap, Serializer};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::formats::kubernetes::nullable;
 use crate::kubernetes::claim::Claim;
+use crate::kubernetes::settings::Settings;
 
 #[derive(Deserialize)]
 struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
@@ -17,24 +19,24 @@ struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 #[serde(default)]
 pub struct Pod {
     #[serde(deserialize_with = "nullable")]
-    pub metadata: Metadata,
+    metadata: ObjectMeta,
+    #[serde(deserialize_with = "nullable")]
+    spec: Spec,
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Metadata {
-    namespace: Option<String>,
-    pub uid: String,
-    #[serde(deserialize_with = "nullable")]
-    labels: BTreeMap<String, String>,
-    #[serde(deserialize_with = "nullable")]
-    annotations: BTreeMap<String, String>,
+#[serde(default, rename_all = "camelCase")]
+struct Spec {
+    scheduler_name: String,
 }
 
 impl Pod {
-    pub fn claim(&self) -> Option<Claim> {
-        let Metadata { namespace, labels, annotations, .. } = &self.metadata;
-        Claim::of(namespace.as_deref(), labels, annotations)
+    pub fn uid(&self) -> String {
+        self.metadata.uid.clone().unwrap_or_default()
+    }
+
+    pub fn claim(&self, settings: &Settings) -> Option<Claim> {
+        Claim::of(&self.metadata, &self.spec.scheduler_name, settings)
     }
 }
 
@@ -105,7 +107,7 @@ impl Args<'_> {
 pub struct FilterResult<'a> {
     nodes: Option<NodeList<'a>>,
     node_names: Option<Vec<&'a str>>,
-    /// Always empty: evicting other pods never changes dagstow's mind.
+    /// Always empty: kube-scheduler counts these nodes as having room, so it would evict nothing.
     failed_nodes: Refused<'a>,
     failed_and_unresolvable_nodes: Refused<'a>,
     /// Always empty: an error would hide the reason from `kubectl describe pod`.
@@ -150,7 +152,7 @@ impl PreemptionArgs {
     /// The reply names victims by uid, whichever form the request had.
     pub fn keep(self, passes: impl Fn(&str) -> bool) -> PreemptionResult {
         let by_uid = |(node, Victims { pods, violations }): (String, Victims<Pod>)| {
-            let pods = pods.into_iter().map(|pod| MetaPod { uid: pod.metadata.uid }).collect();
+            let pods = pods.into_iter().map(|pod| MetaPod { uid: pod.uid() }).collect();
             (node, Victims { pods, violations })
         };
         let all =

@@ -1,259 +1,349 @@
-//! The watched nodes and pods, and what follows from them for the live state.
+//! The watched objects, and what follows from them for the live state.
+//!
+//! The mirror compares states rather than following events, so a missed event or a restart loses
+//! nothing. It looks only at the pods that have changed, or whose tasks have.
 
+mod assign;
+mod group;
+mod intake;
+mod jobs;
+mod judge;
+mod member;
+mod nodes;
+mod questions;
 mod reports;
+mod settle;
+mod tasks;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
-use self::reports::Findings;
-use super::claim::WorkflowRef;
+use self::group::{Agenda, Context, Group, Intake, TrackedJob};
+use self::intake::Workflows;
+use self::member::Member;
+use self::nodes::Nodes;
+use super::action::{Action, Feedback};
+use super::claim::{GroupKey, Origin, WorkflowRef};
+use super::job::Job;
+use super::object::Uid;
 use super::pod::{Pod, Stage};
-use crate::live::{Live, LiveError, NodeUpdate, Pace, Run, Snapshot};
-use crate::model::{Node, Resources};
-use crate::shared::Shared;
+use super::settings::Settings;
+use super::verdict::{Topic, Verdict};
+use crate::live::{Live, LiveError, Pace, Snapshot};
+use crate::model::Node;
 
-type Uid = String;
+/// Seconds between two looks at the Jobs and the Workflows.
+const SWEEP_INTERVAL: f64 = 1.0;
 
-#[derive(Default)]
 pub struct Mirror {
-    /// Nothing is released and every gate is lifted.
-    advisory: bool,
-    /// Each with all of its allocatable room.
-    nodes: HashMap<String, Node>,
-    pods: HashMap<Uid, Pod>,
-    /// The pods that take up room on each node.
-    residents: HashMap<String, HashSet<Uid>>,
-    groups: HashMap<WorkflowRef, Group>,
-    stale_nodes: BTreeSet<String>,
-    /// Pods that were deleted since the last reconciliation, whose last state still counts.
-    deleted: HashSet<Uid>,
-    /// Pods that were seen to fail since then.
-    just_failed: HashSet<Uid>,
-    /// Whether the live state has been compared with everything, not just with what changed.
-    is_thorough: bool,
+    live: Arc<Live>,
+    settings: Arc<Settings>,
+    nodes: Nodes,
+    pods: HashMap<Uid, Whereabouts>,
+    groups: BTreeMap<GroupKey, Group>,
+    pub workflows: Workflows,
+    stale: BTreeSet<GroupKey>,
+    /// The live state that the groups have caught up with.
+    seen: Arc<Snapshot>,
+    /// Pods may have vanished unseen.
+    may_have_orphans: bool,
+    agenda: Agenda,
+    asked_at: f64,
+    swept_at: f64,
+    sampled_at: f64,
 }
 
-/// The pods that name one workflow.
-#[derive(Default)]
-struct Group {
-    pods: BTreeSet<Uid>,
-    is_stale: bool,
-    /// The workflow as it was when `findings` were made.
-    seen: Option<Shared<Run>>,
-    findings: Findings,
+struct Whereabouts {
+    node: String,
+    group: Option<GroupKey>,
 }
 
 impl Mirror {
-    pub fn new(advisory: bool) -> Self {
-        Self { advisory, ..Self::default() }
-    }
-
-    pub fn put_node(&mut self, node: Node) {
-        if self.nodes.get(&node.name) != Some(&node) {
-            self.touch_node(&node.name);
-            self.nodes.insert(node.name.clone(), node);
+    pub fn new(live: Arc<Live>, settings: Arc<Settings>) -> Self {
+        Self {
+            seen: live.snapshot(),
+            live,
+            settings,
+            nodes: Nodes::default(),
+            pods: HashMap::new(),
+            groups: BTreeMap::new(),
+            workflows: Workflows::default(),
+            stale: BTreeSet::new(),
+            may_have_orphans: true,
+            agenda: Agenda::default(),
+            asked_at: f64::MIN,
+            swept_at: f64::MIN,
+            sampled_at: f64::MIN,
         }
     }
 
+    pub fn put_node(&mut self, node: Node) {
+        if !self.nodes.has(&node.name) {
+            self.touch_residents(&node.name);
+        }
+        self.nodes.put(node, self.now());
+    }
+
     pub fn remove_node(&mut self, name: &str) {
-        self.touch_node(name);
+        self.touch_residents(name);
         self.nodes.remove(name);
     }
 
     pub fn replace_nodes(&mut self, nodes: Vec<Node>) {
-        self.nodes = nodes.into_iter().map(|node| (node.name.clone(), node)).collect();
-        self.review_all();
+        self.nodes.replace(nodes, self.now());
+        self.pods.keys().cloned().collect::<Vec<_>>().iter().for_each(|uid| self.touch(uid));
     }
 
     pub fn put_pod(&mut self, pod: Pod) {
-        if self.pods.get(&pod.uid) == Some(&pod) {
-            return;
+        let (uid, now) = (pod.id.uid.clone(), self.now());
+        let key = pod.claim.as_ref().map(|claim| claim.group.clone());
+        if self.pods.get(&uid).is_some_and(|known| known.group != key) {
+            self.forget(&uid);
         }
-        if pod.has_failed() && self.pods.get(&pod.uid).is_some_and(|before| !before.has_failed()) {
-            self.just_failed.insert(pod.uid.clone());
+        self.nodes.set_resident(
+            &pod.node,
+            &uid,
+            (pod.stage == Stage::Bound).then(|| pod.need()),
+            now,
+        );
+        self.pods.insert(uid.clone(), Whereabouts { node: pod.node.clone(), group: key });
+        let Some(claim) = pod.claim.clone() else { return };
+        let group = self.stale_group(&claim.group);
+        match group.members.get_mut(&uid).filter(|member| !member.is_gone) {
+            Some(member) if member.pod == pod => return,
+            Some(member) => member.update(pod),
+            None => {
+                // `argo retry` brings a Workflow back.
+                if matches!(group.intake, Intake::Ended) {
+                    group.intake = Intake::Unread;
+                }
+                group.unassign(&uid);
+                group.members.insert(uid.clone(), Member::new(pod, claim, now));
+            }
         }
-        self.forget(&pod.uid);
-        if pod.stage == Stage::Bound {
-            self.residents.entry(pod.node.clone()).or_default().insert(pod.uid.clone());
-            self.stale_nodes.insert(pod.node.clone());
-        }
-        if let Some(claim) = &pod.claim {
-            let group = self.groups.entry(claim.workflow.clone()).or_default();
-            group.pods.insert(pod.uid.clone());
-            group.is_stale = true;
-        }
-        self.pods.insert(pod.uid.clone(), pod);
+        group.stale.insert(uid);
     }
 
-    /// A pod that is deleted before it ends has failed, and one that was never bound never was.
-    pub fn remove_pod(&mut self, mut pod: Pod) {
-        if pod.stage == Stage::Unbound {
-            return self.forget(&pod.uid);
-        }
-        if pod.stage == Stage::Bound {
-            pod.stage = Stage::Failed { out_of_memory: false };
-        }
-        self.deleted.insert(pod.uid.clone());
+    /// `pod` is its last state.
+    pub fn remove_pod(&mut self, pod: Pod) {
+        let uid = pod.id.uid.clone();
         self.put_pod(pod);
+        self.forget(&uid);
     }
 
-    pub fn replace_pods(&mut self, pods: Vec<Pod>) {
-        let listed: HashSet<_> = pods.iter().map(|pod| &pod.uid).collect();
-        let gone: Vec<_> =
-            self.pods.values().filter(|pod| !listed.contains(&pod.uid)).cloned().collect();
-        gone.into_iter().for_each(|pod| self.remove_pod(pod));
-        pods.into_iter().for_each(|pod| self.put_pod(pod));
-        self.review_all();
+    pub fn replace_pods(&mut self, pods: impl IntoIterator<Item = Pod>) {
+        let mut gone: HashSet<_> = self.pods.keys().cloned().collect();
+        for pod in pods {
+            gone.remove(&pod.id.uid);
+            self.put_pod(pod);
+        }
+        gone.iter().for_each(|uid| self.forget(uid));
     }
 
-    /// Has the next reconciliation look at everything.
-    pub fn review_all(&mut self) {
-        self.is_thorough = false;
+    pub fn put_job(&mut self, job: Job) {
+        let (group, uid) = (self.stale_group(&job.claim.group), job.id.uid.clone());
+        let podless_since = group.jobs.get(&uid).and_then(|known| known.podless_since);
+        if group.jobs.insert(uid.clone(), TrackedJob { job, podless_since }).is_none() {
+            let members = &group.members;
+            let own =
+                group.taskless.iter().filter(|&pod| members[pod].pod.job.as_ref() == Some(&uid));
+            group.stale.extend(own.cloned());
+        }
+        group.stale_jobs.insert(uid);
     }
 
-    /// The unbound pods that kube-scheduler should look at again, each with its node if it has one.
-    pub fn startable(&self) -> impl Iterator<Item = (&Pod, &str)> {
-        let all = self.groups.values().flat_map(|group| &group.findings.startable);
-        all.filter_map(|(uid, node)| Some((self.pods.get(uid)?, node.as_str())))
+    /// A Job may be deleted as soon as it ends, so its last state is still reported.
+    pub fn remove_job(&mut self, job: Job) {
+        let (key, uid) = (job.claim.group.clone(), job.id.uid.clone());
+        self.put_job(job);
+        self.stale_group(&key).gone_jobs.insert(uid);
+    }
+
+    pub fn replace_jobs(&mut self, jobs: Vec<Job>) {
+        let listed: HashSet<_> = jobs.iter().map(|job| &job.id.uid).collect();
+        let known = self.groups.values().flat_map(|group| group.jobs.values());
+        let gone = known.filter(|known| !listed.contains(&known.job.id.uid));
+        gone.map(|known| known.job.clone())
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|job| self.remove_job(job));
+        jobs.into_iter().for_each(|job| self.put_job(job));
+    }
+
+    pub fn hear(&mut self, feedback: Feedback) {
+        match feedback {
+            Feedback::Read(key, reading) => {
+                let group = self.stale_group(&key);
+                group.intake = reading.map_or(Intake::Ended, Intake::Read);
+                group.stale.extend(group.members.keys().cloned());
+            }
+            Feedback::ResizeRefused { pod, error } => {
+                self.with_group_of(&pod, |group, cx| {
+                    waiting::give_up_sizing(group, cx, &pod, &error)
+                });
+            }
+            Feedback::Samples(samples) => {
+                for sample in samples {
+                    self.with_group_of(&sample.pod.clone(), |group, _| {
+                        group.members.get_mut(&sample.pod).map(|member| member.peak.note(sample))
+                    });
+                }
+            }
+        }
     }
 
     /// Brings the live state in line. What fails stays stale, and is tried again the next time.
-    pub fn reconcile(&mut self, live: &Live) -> Result<(), LiveError> {
-        if !self.is_thorough {
-            self.stale_nodes.extend(self.nodes.keys().cloned());
-            self.groups.values_mut().for_each(|group| group.is_stale = true);
+    pub fn reconcile(&mut self) -> Result<(), LiveError> {
+        let now = self.now();
+        while self.agenda.alarms.first().is_some_and(|alarm| alarm.0 as f64 <= now * 1e3) {
+            self.agenda.alarms.pop_first().into_iter().for_each(|(_, uid)| self.touch(&uid));
         }
         // Nodes come first, since reports name them; and again after, since reports free them.
-        self.survey(&live.snapshot());
-        self.update_inventory(live, !self.is_thorough)?;
-        if !self.is_thorough {
-            self.fail_orphans(live)?;
+        self.publish_nodes()?;
+        while let Some(key) = self.stale.first().cloned() {
+            self.with_group(&key, settle::settle).transpose()?;
+            self.stale.remove(&key);
+            if self
+                .groups
+                .get(&key)
+                .is_some_and(|group| group.members.is_empty() && group.jobs.is_empty())
+            {
+                self.groups.remove(&key);
+            }
         }
-        self.survey(&live.snapshot());
-        for group in self.groups.values_mut() {
-            group.report(live, self.advisory)?;
+        if self.may_have_orphans {
+            self.clear_orphans()?;
         }
-        self.just_failed.clear();
-        for uid in std::mem::take(&mut self.deleted) {
-            self.forget(&uid);
+        if now >= self.swept_at + SWEEP_INTERVAL {
+            self.sweep(now)?;
         }
-        self.survey(&live.snapshot());
-        self.groups.retain(|_, group| !group.pods.is_empty());
-        self.update_inventory(live, false)?;
-        self.is_thorough = true;
+        self.publish_nodes()
+    }
+
+    pub fn answer(&mut self, uid: &str, topic: &Topic) -> Verdict {
+        self.asked_at = self.now();
+        self.touch(uid);
+        let verdict = self.with_group_of(uid, |group, cx| {
+            let is_open = group.members.get(uid).is_some_and(Member::is_unbound);
+            is_open.then(|| questions::answer(group, cx, uid, topic))
+        });
+        match verdict.flatten() {
+            Some(Ok(verdict)) => verdict,
+            Some(Err(error)) => Verdict::Undecided(error.to_string()),
+            None => Verdict::Undecided("the pod has not been seen yet".to_owned()),
+        }
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.agenda.actions)
+    }
+
+    /// Catches up with the live state first, since a deleted workflow holds no room for its pods.
+    fn publish_nodes(&mut self) -> Result<(), LiveError> {
+        let snapshot = self.live.snapshot();
+        for workflow in snapshot.runs_changed_since(&self.seen).map(WorkflowRef::to) {
+            let first = GroupKey { workflow: workflow.clone(), origin: Origin::Submitted };
+            for (key, group) in
+                self.groups.range_mut(first..).take_while(|(key, _)| key.workflow == workflow)
+            {
+                group.catch_up(&snapshot, &mut self.nodes);
+                self.stale.insert(key.clone());
+            }
+        }
+        self.seen = snapshot;
+        self.nodes.publish(&self.live, |snapshot, uid, node| {
+            self.groups.get(self.pods.get(uid)?.group.as_ref()?)?.held(snapshot, uid, node)
+        })
+    }
+
+    fn clear_orphans(&mut self) -> Result<(), LiveError> {
+        let mut held = HashSet::new();
+        for (group, run) in
+            self.groups.values().filter_map(|group| Some((group, group.run.as_ref()?)))
+        {
+            held.extend(group.holders.keys().map(|&task| (run.serial(), task)));
+        }
+        for run in
+            self.live.snapshot().runs_after("").filter(|run| run.summary().pace != Pace::Plan)
+        {
+            reports::clear_orphans(&self.live, run, |task| held.contains(&(run.serial(), task)))?;
+        }
+        self.may_have_orphans = false;
         Ok(())
     }
 
-    fn survey(&mut self, snapshot: &Snapshot) {
-        for (workflow, group) in &mut self.groups {
-            let run = workflow.find(snapshot);
-            if !group.is_stale && run == group.seen.as_ref() {
-                continue;
-            }
-            let pods = group.pods.iter().map(|uid| &self.pods[uid]);
-            let is_lost =
-                |pod: &Pod| pod.stage == Stage::Bound && !self.nodes.contains_key(&pod.node);
-            let present = pods.clone().filter(|pod| !is_lost(pod));
-            let findings =
-                Findings::of(present, run.map(|run| &**run), &self.just_failed, self.advisory);
-            let is_recounted =
-                |pod: &&Pod| findings.covered.get(&pod.uid) != group.findings.covered.get(&pod.uid);
-            self.stale_nodes.extend(pods.filter(is_recounted).map(|pod| pod.node.clone()));
-            (group.findings, group.seen, group.is_stale) = (findings, run.cloned(), false);
+    fn sweep(&mut self, now: f64) -> Result<(), LiveError> {
+        self.swept_at = now;
+        let mut short_of_quota = HashSet::new();
+        for (key, group) in self.groups.iter_mut().filter(|_| !self.settings.advisory) {
+            short_of_quota
+                .extend(jobs::lacks_quota(group, now).then(|| key.workflow.namespace.clone()));
+        }
+        for (key, group) in &self.groups {
+            let actions = jobs::steer(group, short_of_quota.contains(&key.workflow.namespace));
+            self.agenda.actions.extend(actions.filter(|_| !self.settings.advisory));
+        }
+        if now >= self.sampled_at + self.settings.metrics_interval {
+            self.sampled_at = now;
+            let members = self.groups.values().flat_map(|group| group.members.values());
+            let running =
+                members.filter(|member| member.task.is_some() && member.pod.stage == Stage::Bound);
+            let pods: Vec<_> = running.map(|member| member.pod.id.clone()).collect();
+            self.agenda.actions.extend((!pods.is_empty()).then_some(Action::Sample(pods)));
+        }
+        self.workflows.drop_ended(&self.live, now)
+    }
+
+    fn now(&self) -> f64 {
+        self.live.clock().now()
+    }
+
+    fn with_group<T>(
+        &mut self,
+        key: &GroupKey,
+        work: impl FnOnce(&mut Group, &mut Context) -> T,
+    ) -> Option<T> {
+        let now = self.now();
+        let Self { live, settings, nodes, agenda, groups, asked_at, .. } = self;
+        let mut cx = Context { live, settings, nodes, agenda, now, asked_at: *asked_at };
+        Some(work(groups.get_mut(key)?, &mut cx))
+    }
+
+    fn with_group_of<T>(
+        &mut self,
+        pod: &str,
+        work: impl FnOnce(&mut Group, &mut Context) -> T,
+    ) -> Option<T> {
+        let key = self.pods.get(pod)?.group.clone()?;
+        self.with_group(&key, work)
+    }
+
+    fn stale_group(&mut self, key: &GroupKey) -> &mut Group {
+        self.stale.insert(key.clone());
+        self.groups.entry(key.clone()).or_insert_with(|| Group::new(key.clone()))
+    }
+
+    fn touch(&mut self, pod: &str) {
+        if let Some(key) = self.pods.get(pod).and_then(|known| known.group.clone()) {
+            self.stale_group(&key).stale.insert(pod.to_owned());
         }
     }
 
-    fn update_inventory(&mut self, live: &Live, resync: bool) -> Result<(), LiveError> {
-        if self.stale_nodes.is_empty() && !resync {
-            return Ok(());
-        }
-        let mut update = NodeUpdate { resync, ..NodeUpdate::default() };
-        for name in &self.stale_nodes {
-            match self.nodes.get(name) {
-                Some(node) => update.upsert.push(self.without_others(node)),
-                None => update.remove.push(name.clone()),
-            }
-        }
-        live.update_nodes_lazily(update).map(|()| self.stale_nodes.clear())
-    }
-
-    /// The node less what pods request beyond the room that the live state holds for their tasks.
-    fn without_others(&self, node: &Node) -> Node {
-        let mut room = node.capacity();
-        for pod in self.residents.get(&node.name).into_iter().flatten().map(|uid| &self.pods[uid]) {
-            let group = pod.claim.as_ref().and_then(|claim| self.groups.get(&claim.workflow));
-            let covered = group.and_then(|group| group.findings.covered.get(&pod.uid));
-            let beyond = &pod.requests - &covered.cloned().unwrap_or_default();
-            room -= &beyond.max(&Resources::default());
-        }
-        node.with_capacity(&room)
-    }
-
-    /// Running tasks of workflows without any pod lost theirs while nobody was watching.
-    fn fail_orphans(&self, live: &Live) -> Result<(), LiveError> {
-        let snapshot = live.snapshot();
-        let watched: HashSet<_> = self
-            .groups
-            .keys()
-            .filter_map(|group| group.find(&snapshot))
-            .map(|run| run.serial())
-            .collect();
-        for run in snapshot.runs_after("").filter(|run| !watched.contains(&run.serial())) {
-            if run.summary().pace != Pace::Plan {
-                let findings =
-                    Findings::of(std::iter::empty(), Some(run), &self.just_failed, self.advisory);
-                Group { seen: Some(run.clone()), findings, ..Group::default() }
-                    .report(live, true)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn touch_node(&mut self, name: &str) {
-        self.stale_nodes.insert(name.to_owned());
-        let pods = self.residents.get(name).into_iter().flatten();
-        for claim in pods.filter_map(|uid| self.pods[uid].claim.as_ref()) {
-            self.groups.entry(claim.workflow.clone()).or_default().is_stale = true;
-        }
+    fn touch_residents(&mut self, node: &str) {
+        let residents: Vec<_> = self.nodes.residents(node).map(|(uid, _)| uid.clone()).collect();
+        residents.iter().for_each(|uid| self.touch(uid));
     }
 
     fn forget(&mut self, uid: &str) {
-        let Some(pod) = self.pods.remove(uid) else { return };
-        if let Some(residents) =
-            self.residents.get_mut(&pod.node).filter(|_| pod.stage == Stage::Bound)
-        {
-            residents.remove(uid);
-            if residents.is_empty() {
-                self.residents.remove(&pod.node);
-            }
-            self.stale_nodes.insert(pod.node);
-        }
-        if let Some(group) = pod.claim.and_then(|claim| self.groups.get_mut(&claim.workflow)) {
-            group.pods.remove(uid);
-            group.is_stale = true;
-        }
-    }
-}
-
-impl Group {
-    fn report(&mut self, live: &Live, advisory: bool) -> Result<(), LiveError> {
-        let Some(run) = &self.seen else { return Ok(()) };
-        let (name, Findings { reports, wanted, .. }) = (run.workflow().name(), &mut self.findings);
-        let mut send = || {
-            if !reports.is_empty() {
-                live.report_lazily(name, reports).map(|_| reports.clear())?;
-            }
-            if !wanted.is_empty() && !advisory {
-                live.request(name, &wanted.iter().map(String::as_str).collect::<Vec<_>>())?;
-            }
-            wanted.clear();
-            Ok(())
-        };
-        match send() {
-            // The workflow was deleted or replaced just now, which the next survey will show.
-            Err(LiveError::UnknownWorkflow(_) | LiveError::UnknownTask { .. }) => Ok(()),
-            outcome => outcome,
+        self.touch(uid);
+        self.with_group_of(uid, |group, _| {
+            group.members.get_mut(uid).map(|member| member.is_gone = true)
+        });
+        if let Some(known) = self.pods.remove(uid) {
+            self.nodes.set_resident(&known.node, uid, None, self.now());
         }
     }
 }

@@ -1,165 +1,126 @@
-//! Compares the pods of a workflow with the states of its tasks.
+//! Tells the live state what has become of the pods that hold tasks.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use super::group::{Context, Group};
+use super::member::{Member, Sizing, is_own_task};
+use crate::kubernetes::claim::Origin;
+use crate::kubernetes::object::Uid;
+use crate::kubernetes::pod::Stage;
+use crate::live::{Amendment, Live, LiveError, Outcome, Pace, Report, Run, TaskState};
+use crate::model::{Cores, NamedResources, Task, TaskId};
 
-use super::Uid;
-use crate::kubernetes::pod::{Pod, Stage};
-use crate::live::{Outcome, Report, Run, TaskState};
-use crate::model::{Resources, TaskId};
-
-/// Seconds by which the clocks of a node and of dagstow may differ.
-const CLOCK_SKEW: f64 = 5.0;
-
-#[derive(Default)]
-pub struct Findings {
-    pub reports: Vec<Report>,
-    /// Tasks whose pod waits, and which have yet to be asked for.
-    pub wanted: Vec<String>,
-    /// Unbound pods that may start, each with its node if it has one.
-    pub startable: Vec<(Uid, String)>,
-    /// For the bound pod of each running task, what is held for it.
-    pub covered: HashMap<Uid, Resources>,
-}
-
-impl Findings {
-    pub fn of<'a>(
-        pods: impl Iterator<Item = &'a Pod>,
-        run: Option<&Run>,
-        just_failed: &HashSet<Uid>,
-        advisory: bool,
-    ) -> Self {
-        let (mut findings, mut by_task) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
-        for (pod, claim) in pods.filter_map(|pod| Some((pod, pod.claim.as_ref()?))) {
-            let task =
-                run.filter(|run| !is_from_earlier_run(pod, run)).and_then(|run| claim.task(run));
-            let is_over = run.zip(task).is_some_and(|(run, task)| run.state(task).is_over());
-            let is_left_alone = advisory || (claim.by_argo && (is_over || task.is_none()));
-            // Only a pod that may have been held needs waking.
-            if pod.stage == Stage::Unbound
-                && is_left_alone
-                && (pod.is_gated || (run.is_some() && !advisory))
-            {
-                findings.startable.push((pod.uid.clone(), String::new()));
+/// A pod that fails gives up its task. One that succeeds keeps it, so that it is not run again.
+pub fn report(group: &mut Group, cx: &mut Context, pods: &[Uid]) -> Result<(), LiveError> {
+    let Some(run) = group.latest(cx.live) else { return Ok(()) };
+    let (mut reports, mut vacated, mut completed) = (Vec::new(), Vec::new(), Vec::new());
+    for uid in pods {
+        let member = &group.members[uid];
+        let Some(task) = member.task else { continue };
+        let stage = member.stage(cx.nodes);
+        let news = outcome(&run, task, member, stage);
+        reports.extend(news.map(|outcome| describe(&run, task, member, outcome)));
+        match stage {
+            Stage::Succeeded if news.is_some() => {
+                // A second pod of a submitted task does its work too. A Job speaks for itself.
+                let stands_in = group.key.origin == Origin::Submitted && member.pod.job.is_none();
+                completed
+                    .extend(member.claim.task(&run).filter(|&named| stands_in && named != task));
+                group.last_success = Some(task);
             }
-            if let Some(task) = task.filter(|_| !is_over) {
-                by_task.entry(task).or_default().push(pod);
-            }
-        }
-        let Some(run) = run else { return findings };
-        for (&task, pods) in &by_task {
-            findings.compare(run, task, pods, just_failed, advisory);
-        }
-        findings.skip_ancestors(run, &by_task);
-        let is_orphan =
-            |task: &TaskId| run.state(*task) == TaskState::Running && !by_task.contains_key(task);
-        let orphans = run.workflow().dag().tasks().filter(is_orphan);
-        findings.reports.extend(orphans.map(|task| report(run, task, Outcome::Failed, None)));
-        findings
-    }
-
-    fn compare(
-        &mut self,
-        run: &Run,
-        task: TaskId,
-        pods: &[&Pod],
-        just_failed: &HashSet<Uid>,
-        advisory: bool,
-    ) {
-        let rank = |pod: &&&Pod| {
-            (
-                !pod.has_failed(),
-                pod.stage == Stage::Succeeded,
-                pod.stage == Stage::Bound,
-                pod.created_at,
-            )
-        };
-        let Some(current) = pods.iter().max_by_key(rank) else { return };
-        let (state, now) = (run.state(task), run.placement(task));
-        if current.stage == Stage::Succeeded {
-            return self.reports.push(report(run, task, Outcome::Succeeded, Some(current)));
-        }
-        // Each failure that was reported has raised the attempt, so none is reported twice.
-        let failed = pods.iter().filter(|pod| pod.has_failed());
-        let is_unreported = failed.clone().count() >= now.attempt as usize
-            || (state.is_in_flight()
-                && failed.clone().any(|pod| {
-                    just_failed.contains(&pod.uid) && now.node.as_deref() == Some(&pod.node)
-                }));
-        let has_ended =
-            is_unreported || (state == TaskState::Running && current.stage != Stage::Bound);
-        if has_ended {
-            let outcome = match failed.max_by_key(|pod| pod.created_at).map(|pod| pod.stage) {
-                Some(Stage::Failed { out_of_memory: true }) => Outcome::OutOfMemory,
-                _ => Outcome::Failed,
-            };
-            self.reports.push(report(run, task, outcome, None));
-        }
-        match current.stage {
-            Stage::Bound => {
-                self.covered.insert(current.uid.clone(), run.demand(task));
-                if has_ended
-                    || state != TaskState::Running
-                    || now.node.as_deref() != Some(&current.node)
+            Stage::Failed { .. } | Stage::Withdrawn => {
+                if news == Some(Outcome::OutOfMemory)
+                    && matches!(member.sizing, Sizing::Asked { .. })
                 {
-                    let attempt = Some(now.attempt + u32::from(has_ended));
-                    self.reports.push(Report {
-                        attempt,
-                        ..report(run, task, Outcome::Running, Some(current))
-                    });
+                    // Where a retry cannot be told from a first attempt, this gives it its request.
+                    let is_numbered = group.key.origin != Origin::Labels;
+                    group.unsized_steps.extend((!is_numbered).then(|| member.claim.step.clone()));
                 }
+                vacated.push(task);
+                group.unassign(uid);
             }
-            Stage::Unbound if advisory => {}
-            Stage::Unbound if state == TaskState::Released && !has_ended => {
-                self.startable.push((
-                    current.uid.clone(),
-                    now.node.as_deref().unwrap_or_default().to_owned(),
-                ));
-            }
-            // kube-scheduler asks again by itself, but never sees a gated pod.
-            Stage::Unbound if run.was_put_back(task) && !current.is_gated => {}
-            Stage::Unbound if has_ended || run.awaits_request(task) => self.wanted.push(now.task),
             _ => {}
         }
     }
+    if !reports.is_empty() {
+        cx.live.report_lazily(run.name(), &reports)?;
+    }
+    vacate(cx.live, &run, &vacated)?;
+    completed.into_iter().try_for_each(|task| complete(cx.live, &run, task))
+}
 
-    /// Argo makes a pod only when all before it is over, so an ancestor without one was skipped.
-    /// One that still runs is a daemon, and from here on counts like any foreign pod.
-    fn skip_ancestors(&mut self, run: &Run, by_task: &BTreeMap<TaskId, Vec<&Pod>>) {
-        let is_by_argo = |pods: &[&Pod]| {
-            pods.iter().any(|pod| pod.claim.as_ref().is_some_and(|claim| claim.by_argo))
-        };
-        let mut open: Vec<_> =
-            by_task.iter().filter(|(_, pods)| is_by_argo(pods)).map(|(&task, _)| task).collect();
-        let has_run = |task| {
-            by_task
-                .get(&task)
-                .into_iter()
-                .flatten()
-                .any(|pod| matches!(pod.stage, Stage::Bound | Stage::Succeeded))
-        };
-        let mut seen = HashSet::new();
-        while let Some(task) = open.pop() {
-            for parent in run.workflow().dag().parents(task).iter().map(|link| link.task) {
-                if !run.state(parent).is_over() && seen.insert(parent) {
-                    let outcome =
-                        if has_run(parent) { Outcome::Succeeded } else { Outcome::Skipped };
-                    self.reports
-                        .push(Report { attempt: None, ..report(run, parent, outcome, None) });
-                    open.push(parent);
-                }
-            }
-        }
+/// What the live state has yet to hear about the task.
+fn outcome(run: &Run, task: TaskId, member: &Member, stage: Stage) -> Option<Outcome> {
+    let state = run.state(task);
+    let is_known = state == TaskState::Running && run.occupied_node(task) == Some(&member.pod.node);
+    match stage {
+        _ if state.is_over() => None,
+        Stage::Bound if !is_known => Some(Outcome::Running),
+        Stage::Succeeded => Some(Outcome::Succeeded),
+        // A task whose node is lost has been taken back already.
+        Stage::Failed { .. } if !state.is_in_flight() => None,
+        Stage::Failed { out_of_memory: true } => Some(Outcome::OutOfMemory),
+        Stage::Failed { out_of_memory: false } => Some(Outcome::Failed),
+        Stage::Bound | Stage::Unbound | Stage::Withdrawn => None,
     }
 }
 
-/// A name can be submitted again while the pods of its last run are still there.
-fn is_from_earlier_run(pod: &Pod, run: &Run) -> bool {
-    let is_by_argo = pod.claim.as_ref().is_some_and(|claim| claim.by_argo);
-    !is_by_argo && pod.ended_at.is_some_and(|at| at as f64 + CLOCK_SKEW < run.submitted_at())
+fn describe(run: &Run, task: TaskId, member: &Member, outcome: Outcome) -> Report {
+    let has_run = matches!(outcome, Outcome::Running | Outcome::Succeeded);
+    Report {
+        node: Some(member.pod.node.clone()).filter(|node| has_run && !node.is_empty()),
+        attempt: Some(run.placement(task).attempt),
+        seconds: member.pod.seconds,
+        peak_bytes: member.peak.estimate(),
+        ..Report::new(&run.task(task).id, outcome)
+    }
 }
 
-fn report(run: &Run, task: TaskId, outcome: Outcome, pod: Option<&Pod>) -> Report {
-    let now = run.placement(task);
-    let node = pod.map(|pod| pod.node.clone()).filter(|node| !node.is_empty());
-    Report { node, attempt: Some(now.attempt), ..Report::new(now.task, outcome) }
+/// Tasks that have lost their pod hold no room while they wait for the next. One that was added
+/// for that very pod will have no next, so nothing may wait for it.
+fn vacate(live: &Live, run: &Run, tasks: &[TaskId]) -> Result<(), LiveError> {
+    let open = tasks.iter().filter(|&&task| !run.state(task).is_over());
+    let (own, planned): (Vec<&str>, _) =
+        open.map(|&task| &*run.task(task).id).partition(|id| is_own_task(id));
+    if !own.is_empty() {
+        let skips: Vec<_> = own.into_iter().map(|id| Report::new(id, Outcome::Skipped)).collect();
+        live.report_lazily(run.name(), &skips)?;
+    }
+    if !planned.is_empty() && run.summary().pace == Pace::Requested {
+        live.withdraw(run.name(), &planned)?;
+    }
+    Ok(())
+}
+
+/// Ends a task whose work was done by pods with tasks of their own.
+pub fn complete(live: &Live, run: &Run, task: TaskId) -> Result<(), LiveError> {
+    let planned = run.task(task);
+    if run.state(task) == TaskState::Pending {
+        // Otherwise it would count as having started on a node that may be full.
+        let (memory, cores, named) = (0, Cores::ZERO, NamedResources::default());
+        let task = Task { memory, cores, named, kind: None, ..planned.clone() };
+        live.amend(run.name(), vec![Amendment { task, may_be_sized: false }])?;
+    }
+    live.report_lazily(run.name(), &[Report::new(&planned.id, Outcome::Succeeded)]).map(drop)
+}
+
+/// Deals with the tasks whose pods vanished while nobody was watching.
+pub fn clear_orphans(
+    live: &Live,
+    run: &Run,
+    is_held: impl Fn(TaskId) -> bool,
+) -> Result<(), LiveError> {
+    let expects_pod = |&task: &TaskId| {
+        let is_own = is_own_task(&run.task(task).id);
+        !run.state(task).is_over() && !is_held(task) && (is_own || !run.awaits_request(task))
+    };
+    let orphans: Vec<_> = run.task_ids().filter(expects_pod).collect();
+    let running = orphans.iter().filter(|&&task| run.state(task) == TaskState::Running);
+    let failure = |&task: &TaskId| Report {
+        attempt: Some(run.placement(task).attempt),
+        ..Report::new(&run.task(task).id, Outcome::Failed)
+    };
+    let failures: Vec<_> = running.map(failure).collect();
+    if !failures.is_empty() {
+        live.report_lazily(run.name(), &failures)?;
+    }
+    vacate(live, run, &orphans)
 }

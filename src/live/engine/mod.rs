@@ -15,7 +15,7 @@ use super::dispatch::Dispatcher;
 use super::dispatch::policy::{FairShare, Policy};
 use super::error::LiveError;
 use super::planning::{Job, Proposal, adopt};
-use super::request::{Addition, Amendment, NodeUpdate, Receipt, Report, Submission};
+use super::request::{Addition, Amendment, NodeUpdate, Receipt, Report, Shortcut, Submission};
 use super::settings::Settings;
 use super::state::{Serial, Snapshot, TaskState};
 use crate::planner::{Control, PlanError};
@@ -126,6 +126,26 @@ impl Engine {
         now: f64,
     ) -> Result<(), LiveError> {
         front_end::offer(&mut self.cache, name, task, offered, now)
+    }
+
+    /// Notes that the front end would no longer start these tasks, and takes back their releases.
+    pub fn withdraw(&mut self, name: &str, tasks: &[&str], now: f64) -> Result<(), LiveError> {
+        front_end::withdraw(&mut self.cache, name, tasks, now)
+    }
+
+    /// Releases a task ahead of all that wait, if it can be. Returns whether it was.
+    pub fn release_out_of_turn(
+        &mut self,
+        name: &str,
+        task: &str,
+        shortcut: Shortcut,
+        now: f64,
+    ) -> Result<bool, LiveError> {
+        front_end::release_out_of_turn(&mut self.cache, name, task, shortcut, now)
+    }
+
+    pub fn set_priority(&mut self, name: &str, priority: i32) -> Result<(), LiveError> {
+        workflows::set_priority(&mut self.cache, name, priority)
     }
 
     /// Notices late tasks, unused releases and expired workflows. To be called about once a second.

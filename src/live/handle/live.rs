@@ -10,7 +10,9 @@ use super::planners::{Call, Planners, Purpose};
 use crate::live::cache::Counters;
 use crate::live::engine::Engine;
 use crate::live::error::LiveError;
-use crate::live::request::{Addition, Amendment, NodeUpdate, Receipt, Report, Submission};
+use crate::live::request::{
+    Addition, Amendment, NodeUpdate, Receipt, Report, Shortcut, Submission,
+};
 use crate::live::settings::Settings;
 use crate::live::state::{Revision, Snapshot, changes};
 use crate::live::store::{Disk, Journal, Store, StoreError};
@@ -177,8 +179,36 @@ impl Live {
         self.catch_up(target.name)
     }
 
+    /// Like [`Self::submit`], but leaves the planning for later.
+    pub fn submit_lazily(&self, submission: Submission) -> Result<(), LiveError> {
+        self.write(|engine, now| engine.submit(submission, now).map(drop))
+    }
+
+    /// Like [`Self::add_tasks`], but leaves the planning for later.
+    pub fn add_tasks_lazily(&self, name: &str, addition: Addition) -> Result<(), LiveError> {
+        self.write(|engine, now| engine.add_tasks(name, addition, now))
+    }
+
+    pub fn set_priority(&self, name: &str, priority: i32) -> Result<(), LiveError> {
+        self.write(|engine, _| engine.set_priority(name, priority))
+    }
+
+    /// Undoes [`Self::request`] for tasks that have not started, and takes back their releases.
+    pub fn withdraw(&self, name: &str, tasks: &[&str]) -> Result<(), LiveError> {
+        self.write(|engine, now| engine.withdraw(name, tasks, now))
+    }
+
+    /// Releases a task ahead of all that wait, if it can be. Returns whether it was.
+    pub fn release_out_of_turn(
+        &self,
+        name: &str,
+        task: &str,
+        shortcut: Shortcut,
+    ) -> Result<bool, LiveError> {
+        self.write(|engine, now| engine.release_out_of_turn(name, task, shortcut, now))
+    }
+
     /// Tells what tasks that have not started really ask for. Any planning is left for later.
-    #[expect(dead_code, reason = "for front ends that see the real pods")]
     pub fn amend(&self, name: &str, amendments: Vec<Amendment>) -> Result<(), LiveError> {
         self.write(|engine, now| engine.amend(name, amendments, now))
     }

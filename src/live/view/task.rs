@@ -2,7 +2,7 @@
 
 use crate::live::error::LiveError;
 use crate::live::request::Pace;
-use crate::live::state::{Name, Row, Run, TaskState};
+use crate::live::state::{Name, Row, Run, Snapshot, TaskState, changes};
 use crate::model::{Cores, TaskId};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -33,7 +33,41 @@ pub struct Answer {
     pub hindrance: Option<String>,
 }
 
+impl Snapshot {
+    /// The names of the workflows that are new, changed or gone, at a cost in proportion to them.
+    pub fn runs_changed_since<'a>(&'a self, older: &'a Self) -> impl Iterator<Item = &'a str> {
+        changes(&older.runs, &self.runs).filter_map(|(_, old, new)| Some(new.or(old)?.name()))
+    }
+}
+
 impl Run {
+    pub fn task_ids(&self) -> impl ExactSizeIterator<Item = TaskId> + use<> {
+        (0..self.spec.len()).map(TaskId::new)
+    }
+
+    pub fn parents(&self, task: TaskId) -> impl Iterator<Item = TaskId> {
+        self.spec.parents(task).iter().map(|link| link.task)
+    }
+
+    pub fn children(&self, task: TaskId) -> impl Iterator<Item = TaskId> {
+        self.spec.children(task).iter().map(|link| link.task)
+    }
+
+    /// Whether all of the task's parents are over.
+    pub fn has_inputs(&self, task: TaskId) -> bool {
+        self.open_parent(task).is_none()
+    }
+
+    pub fn fits_no_node(&self, task: TaskId) -> bool {
+        self.rows[task].unplaceable
+    }
+
+    /// Where a task that is released or running takes up room.
+    pub fn occupied_node(&self, task: TaskId) -> Option<&str> {
+        let row = &self.rows[task];
+        row.node.as_deref().filter(|_| row.state.is_in_flight())
+    }
+
     pub fn placement(&self, task: TaskId) -> Placement {
         self.describe(task, &self.rows[task])
     }

@@ -5,8 +5,8 @@ use crate::live::cache::Cache;
 use crate::live::error::LiveError;
 use crate::live::planning::Occupancy;
 use crate::live::planning::advice::Adviser;
-use crate::live::request::Pace;
-use crate::live::state::{Cause, Move, Row, Run, Serial, TaskState};
+use crate::live::request::{Pace, Shortcut};
+use crate::live::state::{Cause, Move, Name, Row, Run, Serial, TaskState};
 use crate::model::{Node, TaskId};
 
 pub fn request(cache: &mut Cache, name: &str, tasks: &[&str]) -> Result<(), LiveError> {
@@ -91,6 +91,55 @@ pub fn offer(
         cache.request_repair(serial, reason.to_owned());
     }
     Ok(())
+}
+
+/// Undoes [`request`] for tasks that have not started, and takes back their releases.
+pub fn withdraw(cache: &mut Cache, name: &str, ids: &[&str], now: f64) -> Result<(), LiveError> {
+    let run = cache.state.run(name)?;
+    let serial = run.serial;
+    for task in ids.iter().map(|id| run.find(id)).collect::<Result<Vec<_>, _>>()? {
+        if matches!(cache.run(serial).state(task), TaskState::Pending | TaskState::Released) {
+            tasks::withdraw_release(cache, serial, task, now);
+            cache.change(serial, task, |row| row.pinned = false);
+        }
+    }
+    Ok(())
+}
+
+/// Returns whether the task was released. Only one that is placed late and has its inputs can be.
+pub fn release_out_of_turn(
+    cache: &mut Cache,
+    name: &str,
+    id: &str,
+    shortcut: Shortcut,
+    now: f64,
+) -> Result<bool, LiveError> {
+    let run = cache.state.run(name)?;
+    let (serial, task) = (run.serial, run.find(id)?);
+    let has_room = |host: &Node| {
+        let (capacity, demand) = (host.capacity(), run.demand(task));
+        let demand = if run.fits_no_node(task) { demand.min(&capacity) } else { demand };
+        (&capacity - &Occupancy::of(cache, host, None, now).used).holds(&demand)
+    };
+    let host = match shortcut {
+        Shortcut::Preempted(node) => cache.state.node(node),
+        Shortcut::FreeRoom(nodes) => {
+            let hosts = nodes.iter().filter_map(|node| cache.state.node(node));
+            hosts.filter(|host| has_room(host)).max_by_key(|host| host.memory)
+        }
+    };
+    let may_start =
+        run.is_placed_late() && run.state(task) == TaskState::Pending && run.has_inputs(task);
+    let Some(host) = host.filter(|_| may_start) else { return Ok(false) };
+    let (node, seconds) = (Name::from(host.name.as_str()), host.runtime(run.task(task).work));
+    let start = if run.head.begun { now - run.head.origin } else { 0.0 };
+    cache.counters.releases += 1;
+    cache.change(serial, task, |row| {
+        (row.state, row.node, row.leased_at) = (TaskState::Released, Some(node), Some(now));
+        (row.dormant, row.displaced, row.waits) = (false, None, Box::default());
+        (row.start, row.finish) = (start, start + seconds);
+    });
+    Ok(true)
 }
 
 /// Roughly how long it would be until `task` ended on `host`.

@@ -118,6 +118,14 @@ pub fn amend(
     Ok(())
 }
 
+pub fn set_priority(cache: &mut Cache, name: &str, priority: i32) -> Result<(), LiveError> {
+    let run = cache.state.run(name)?;
+    if run.head.finished_at.is_none() {
+        cache.rewrite(run.serial, |run| run.head.priority = priority);
+    }
+    Ok(())
+}
+
 /// Gives the workflow a spec that differs in the `edited` tasks.
 fn respecify(cache: &mut Cache, serial: Serial, spec: Spec, edited: &[TaskId]) {
     let run = cache.run(serial);
