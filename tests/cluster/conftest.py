@@ -3,9 +3,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from control_plane import ControlPlane, Json
+import yaml
+from control_plane import TOOLS, ControlPlane, Json
 from release import Release
-from workload import NAMESPACE, PODS, SPEED, node
+from workload import NAMESPACE, SPEED, node
 
 
 @pytest.fixture(scope="session")
@@ -17,7 +18,10 @@ def plane(tmp_path_factory: pytest.TempPathFactory) -> Iterator[ControlPlane]:
         plane.etcd.start()
         plane.start_server()
         plane.call("POST", "/api/v1/namespaces", {"metadata": {"name": NAMESPACE}})
-        plane.define("argoproj.io", "v1alpha1", "Workflow")
+        for path in (TOOLS / "argo-crds").iterdir():
+            plane.install(yaml.safe_load(path.read_text()))
+        plane.define("metrics.k8s.io", "v1beta1", "PodMetrics")
+        plane.define("monitoring.coreos.com", "v1", "PrometheusRule")
         plane.define("monitoring.coreos.com", "v1", "ServiceMonitor")
         yield plane
 
@@ -25,8 +29,7 @@ def plane(tmp_path_factory: pytest.TempPathFactory) -> Iterator[ControlPlane]:
 @pytest.fixture
 def cluster(plane: ControlPlane) -> ControlPlane:
     """Fresh nodes, and no pods."""
-    plane.call("DELETE", f"{PODS}?gracePeriodSeconds=0")
-    plane.call("DELETE", "/api/v1/nodes")
+    plane.clear()
     for name in SPEED:
         plane.call("POST", "/api/v1/nodes", node(name))
     return plane

@@ -9,10 +9,15 @@ from typing import Any
 
 import requests
 from processes import Process, eventually, free_port
+from requests.adapters import HTTPAdapter
 
 Json = dict[str, Any]
 TOOLS = Path(os.environ["CLUSTER_TOOLS"])
 CHART = Path(__file__).parents[2] / "helm" / "dagstow"
+
+
+def plural_of(kind: str) -> str:
+    return "pods" if kind == "PodMetrics" else kind.lower().replace("policy", "policie") + "s"
 
 
 class ControlPlane:
@@ -49,13 +54,19 @@ class ControlPlane:
             f"--service-account-signing-key-file={key}",
             # These two rely on controllers.
             "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition",
+            "--enable-admission-plugins=ExtendedResourceToleration",
         ]
         self.etcd = Process([TOOLS / "server", *etcd_flags], folder / "etcd.log")
         self.server = Process([TOOLS / "kube-apiserver", *server_flags], folder / "apiserver.log")
-        self.session = requests.Session()
-        self.session.trust_env = False
-        self.session.headers["Authorization"] = f"Bearer {self.token}"
-        self.session.verify = str(self.authority)
+        self.session = self.connect()
+
+    def connect(self) -> requests.Session:
+        session = requests.Session()
+        session.trust_env = False
+        session.headers["Authorization"] = f"Bearer {self.token}"
+        session.verify = str(self.authority)
+        session.mount("https://", HTTPAdapter(pool_maxsize=32))
+        return session
 
     def start_server(self) -> None:
         self.server.start()
@@ -63,12 +74,31 @@ class ControlPlane:
 
     def call(self, method: str, path: str, body: Json | None = None) -> Json:
         kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        kind = "application/apply-patch+yaml" if "fieldManager" in path else kind
         reply = self.session.request(
             method, self.url + path, json=body, headers={"Content-Type": kind}
         )
         if not reply.ok:
             raise requests.HTTPError(f"{method} {path}: {reply.text}")
         return dict(reply.json())
+
+    @staticmethod
+    def collection(namespace: str | None, manifest: Json) -> str:
+        """The path of the objects of a manifest's kind."""
+        version, kind = manifest["apiVersion"], manifest["kind"]
+        group = "/api/v1" if version == "v1" else f"/apis/{version}"
+        return f"{group}{f'/namespaces/{namespace}' if namespace else ''}/{plural_of(kind)}"
+
+    def apply(self, namespace: str, manifest: Json) -> None:
+        path = f"{self.collection(namespace, manifest)}/{manifest['metadata']['name']}"
+        self.call("PATCH", f"{path}?fieldManager=test", manifest)
+
+    def clear(self) -> None:
+        """Delete all pods and nodes."""
+        pods = self.call("GET", "/api/v1/pods")["items"]
+        for namespace in {pod["metadata"]["namespace"] for pod in pods}:
+            self.call("DELETE", f"/api/v1/namespaces/{namespace}/pods?gracePeriodSeconds=0")
+        self.call("DELETE", "/api/v1/nodes")
 
     def kubeconfig(self, name: str, token: str) -> Path:
         cluster = {"server": self.url, "certificate-authority": str(self.authority)}
@@ -95,7 +125,7 @@ class ControlPlane:
 
     def define(self, group: str, version: str, kind: str) -> None:
         """Add a custom resource that takes any content."""
-        plural = f"{kind.lower()}s"
+        plural = plural_of(kind)
         schema = {
             "openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
         }
@@ -105,6 +135,14 @@ class ControlPlane:
             "names": {"kind": kind, "plural": plural},
             "versions": [{"name": version, "served": True, "storage": True, "schema": schema}],
         }
-        definition = {"metadata": {"name": f"{plural}.{group}"}, "spec": spec}
+        # The mock of the metrics API is in a group that Kubernetes keeps for itself.
+        notes = {"api-approved.kubernetes.io": "unapproved, for a test"}
+        self.install(
+            {"metadata": {"name": f"{plural}.{group}", "annotations": notes}, "spec": spec}
+        )
+
+    def install(self, definition: Json) -> None:
         self.call("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", definition)
-        eventually(kind, lambda: self.call("GET", f"/apis/{group}/{version}/{plural}"))
+        spec = definition["spec"]
+        path = f"/apis/{spec['group']}/{spec['versions'][0]['name']}/{spec['names']['plural']}"
+        eventually(path, lambda: self.call("GET", path))

@@ -17,7 +17,9 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def eventually(what: str, attempt: Callable[[], T | None], seconds: float = 120) -> T:
+def eventually(
+    what: str, attempt: Callable[[], T | None], seconds: float = 120, pause: float = 0.05
+) -> T:
     """Wait well under the five minutes after which kube-scheduler retries a pod by itself."""
     deadline, last_error = time.monotonic() + seconds, None
     while time.monotonic() < deadline:
@@ -26,7 +28,7 @@ def eventually(what: str, attempt: Callable[[], T | None], seconds: float = 120)
                 return result
         except OSError as error:
             last_error = error
-        time.sleep(0.05)
+        time.sleep(pause)
     raise TimeoutError(f"gave up waiting for {what}") from last_error
 
 

@@ -16,7 +16,7 @@ NAMESPACE = "dagstow-system"
 class Release:
     def __init__(self, plane: ControlPlane, folder: Path, values: Json) -> None:
         self.plane, http, grpc = plane, free_port(), free_port()
-        self.url = f"http://127.0.0.1:{http}"
+        self.url, self.has_volume = f"http://127.0.0.1:{http}", "postgres" not in values
         (folder / "values.json").write_text(
             json.dumps(values | {"service": {"httpPort": http, "grpcPort": grpc}})
         )
@@ -35,7 +35,7 @@ class Release:
             text = text.replace("/etc/dagstow", str(folder)).replace(
                 "/var/lib/dagstow", f"{folder}/state"
             )
-            return text.replace("0.0.0.0", "127.0.0.1")
+            return text.replace("0.0.0.0", "127.0.0.1").replace("$(POD_IP)", "127.0.0.1")
 
         core = f"/api/v1/namespaces/{NAMESPACE}"
         secret = plane.call("GET", f"{core}/secrets/dagstow")["data"]
@@ -54,11 +54,11 @@ class Release:
 
         deployment = plane.call("GET", f"/apis/apps/v1/namespaces/{NAMESPACE}/deployments/dagstow")
         sidecar, main = deployment["spec"]["template"]["spec"]["containers"]
-        env = {one["name"]: localised(one["value"]) for one in sidecar["env"]} | {
+        env = {one["name"]: localised(one["value"]) for one in sidecar["env"] if "value" in one} | {
             "KUBECONFIG": str(kubeconfig)
         }
         self.dagstow = Process(
-            [os.environ["DAGSTOW"], *sidecar["args"]], folder / "dagstow.log", env
+            [os.environ["DAGSTOW"], *map(localised, sidecar["args"])], folder / "dagstow.log", env
         )
         flags = [*map(localised, main["command"][1:]), "--secure-port=0"]
         self.scheduler = Process([TOOLS / main["command"][0], *flags], folder / "scheduler.log")
@@ -84,4 +84,5 @@ class Release:
         self.plane.helm("uninstall", "dagstow", "-n", NAMESPACE)
         # No controller takes the protection off the claim.
         claim = f"/api/v1/namespaces/{NAMESPACE}/persistentvolumeclaims/dagstow"
-        self.plane.call("PATCH", claim, {"metadata": {"finalizers": None}})
+        if self.has_volume:
+            self.plane.call("PATCH", claim, {"metadata": {"finalizers": None}})

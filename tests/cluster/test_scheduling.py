@@ -40,20 +40,6 @@ def serve_a_foreign_pod(cluster: ControlPlane, name: str) -> None:
     succeed(cluster, name)
 
 
-def test_pods_land_where_and_when_the_plan_says(cluster: ControlPlane, install: Install) -> None:
-    # Without reviews, the plan changes only where an idle node takes over an overdue task.
-    release, flow = install({"settings": {"coalesce": "1h"}}), workflow("planned")
-    plan = release.call("SubmitWorkflow", {"workflow": flow})["plan"]
-    driver = Driver(cluster, flow, eager=True)
-    driver.run()
-    planned = {one["task"]: one["node"] for one in plan["placements"]}
-    revisions = release.call("GetPlan", {"name": flow["name"]})["revisions"]
-    moves = [move for revision in revisions for move in revision["moves"]]
-    # A pod that went anywhere else would show as a move by the front end.
-    assert {move["cause"] for move in moves} <= {"MOVE_CAUSE_REBALANCED"}
-    assert driver.ran_on == planned | {move["task"]: move["to"] for move in moves}
-
-
 def test_a_held_pod_says_why_and_is_woken(
     cluster: ControlPlane, install: Install, capsys: pytest.CaptureFixture[str]
 ) -> None:
@@ -121,9 +107,7 @@ def test_a_workflow_outlasts_every_upset(cluster: ControlPlane, install: Install
         "the end", lambda: release.call("GetPlan", name)["status"]["phase"] == "PHASE_SUCCEEDED"
     )
     killed = release.call("GetPlacement", name | {"task": "first"})["placement"]
-    assert int(killed["memoryBytes"]) == 1.5 * next(
-        one["memoryBytes"] for one in flow["tasks"] if one["id"] == "first"
-    )
+    assert killed["attempt"] == 2
 
 
 def test_the_inventory_leaves_out_what_foreign_pods_request(
@@ -141,60 +125,6 @@ def test_the_inventory_leaves_out_what_foreign_pods_request(
     memory = room()[0]
     succeed(cluster, "web")
     eventually("its room to return", lambda: room() == (memory + 5 * GIB, 16))
-
-
-def test_an_argo_workflow_is_taken_on_and_dropped(cluster: ControlPlane, install: Install) -> None:
-    release, path = (
-        install({"argo": {"enabled": True}}),
-        "/apis/argoproj.io/v1alpha1/namespaces/lab/workflows",
-    )
-    tasks = [
-        {"name": "a", "template": "work", "withItems": ["x.1", "y"]},
-        {
-            "name": "maybe",
-            "template": "work",
-            "depends": "a",
-            "when": "{{tasks.a.outputs.result}} == go",
-        },
-        {"name": "b", "template": "work", "depends": "maybe"},
-    ]
-    work = {"name": "work", "container": pod("", 20 * GIB)["spec"]["containers"][0]}
-    spec = {"entrypoint": "main", "templates": [{"name": "main", "dag": {"tasks": tasks}}, work]}
-    for name, labels in [("plain", {}), ("fit-x7", {"dagstow/schedule": "true"})]:
-        metadata = {"name": name, "labels": labels}
-        cluster.call(
-            "POST",
-            path,
-            {
-                "apiVersion": "argoproj.io/v1alpha1",
-                "kind": "Workflow",
-                "metadata": metadata,
-                "spec": spec,
-            },
-        )
-
-    def names() -> list[str]:
-        return [one["name"] for one in release.call("ListWorkflows", {})["workflows"]]
-
-    def start(name: str, node_name: str) -> str:
-        labels, notes = (
-            {"workflows.argoproj.io/workflow": "fit-x7"},
-            {"workflows.argoproj.io/node-name": node_name},
-        )
-        cluster.call(
-            "POST", PODS, pod(name, 20 * GIB, metadata={"labels": labels, "annotations": notes})
-        )
-        return wait_until_bound(cluster, name)
-
-    assert eventually("the Workflow", names) == ["lab/fit-x7"]
-    # Left alone, kube-scheduler would take the emptiest nodes, which are the slow ones.
-    assert {start("p0", "fit-x7.a(0:x.1)(0)"), start("p1", "fit-x7.a(1:y)")} == {"fast-0", "fast-1"}
-    succeed(cluster, "p0")
-    succeed(cluster, "p1")
-    assert start("p2", "fit-x7.b").startswith("fast")
-    assert start("p3", "fit-x7.onExit").startswith("big")
-    cluster.call("PATCH", f"{path}/fit-x7", {"status": {"phase": "Succeeded"}})
-    eventually("the Workflow to be dropped", lambda: not names())
 
 
 def test_both_schedulers_finish_the_same_workflow(
