@@ -61,6 +61,9 @@ pub async fn start(
 ) -> Result<Adapter, NoCluster> {
     let (synced, settings) = (Arc::new(OnceLock::new()), Arc::new(settings));
     let mirror = if settings.watch {
+        // The client panics if it has to choose among several, as it must in a build for tests.
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+        let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
         let (sender, questions) = mpsc::channel(QUESTIONS);
         let follower = Follower {
             client: kube::Client::try_default().await?,

@@ -75,7 +75,7 @@ class Kubelet:
         self.overflows: dict[str, set[str]] = defaultdict(set)
         # The pods that each namespace with a quota was last said to have.
         self.quotas: dict[str, int] = {}
-        for work in (self.watch, self.work):
+        for work in (self.watch, self.work, self.measure):
             threading.Thread(target=work, daemon=True).start()
 
     def watch(self) -> None:
@@ -123,7 +123,6 @@ class Kubelet:
             self.end(life, codes[min(life.attempt, len(codes) - 1)])
         elif life.ended is None and now >= life.polled + 0.5:
             life.polled = now
-            self.publish_usage(pod)
             if self.is_dismissed_daemon(pod):
                 self.end(life, "0")
         elif is_deleted and metadata.get("deletionGracePeriodSeconds"):
@@ -173,6 +172,12 @@ class Kubelet:
             "outputs": {"result": results[min(life.attempt, len(results) - 1)]},
         }
         self.plane.apply(metadata["namespace"], result)
+
+    def measure(self) -> None:
+        while not self.stopped.wait(1):
+            for life in list(self.lives.values()):
+                if life.ended is None:
+                    self.publish_usage(life.pod)
 
     def publish_usage(self, pod: Json) -> None:
         if usage := note(pod, "sim/usage"):

@@ -115,12 +115,17 @@ def pods_that_avoid_each_other(scene: Scene) -> object:
 
 
 def sizing(scene: Scene) -> object:
-    scene.add_node()
-    notes = {"dagstow/size-memory": "true", "dagstow/will-retry": "true", "sim/usage": "204800Ki"}
-    pods = [of_nextflow(scene.pod(f"p{index}", "2Gi", 5, notes)) for index in range(32)]
-    outcomes = [scene.outcome(path) for path in [scene.create(pod) for pod in pods]]
+    # Pods are sized while the cluster is short of memory, so this node dwarfs the other cases'.
+    scene.add_node({"memory": "4000Gi"})
+
+    def run(name: str, count: int, seconds: int, notes: Json) -> list[str]:
+        pods = [scene.pod(f"{name}{index}", "160Gi", seconds, notes) for index in range(count)]
+        return [scene.outcome(path) for path in [scene.create(of_nextflow(pod)) for pod in pods]]
+
+    outcomes = run("seen", 24, 14, {"sim/usage": "204800Ki"})
+    outcomes += run("sized", 36, 4, {"dagstow/size-memory": "true", "dagstow/will-retry": "true"})
     sizes = [life.pod["spec"]["containers"][0]["resources"] for life in scene.lives()]
-    sized = [size for size in sizes if size["requests"]["memory"] != "2Gi"]
+    sized = [size for size in sizes if size["requests"]["memory"] != "160Gi"]
     assert bool(sized) == scene.is_dagstow
     for size in sized:
         assert 200 * 2**20 < amount(size["requests"]["memory"]) == amount(size["limits"]["memory"])

@@ -5,10 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from control_plane import ControlPlane
-from postgres import Postgres
 from processes import Process, eventually, free_port
 from release import Release
 from workload import Driver, workflow
+
+from postgres import Postgres
 
 
 def test_a_workflow_outlasts_its_leader(cluster: ControlPlane, tmp_path: Path) -> None:
