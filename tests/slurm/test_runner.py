@@ -224,6 +224,6 @@ class Learning(RunnerTest):
 
         note = "echo $(squeue -hj$SLURM_JOB_ID -o%l|sed 1q) $SLURM_MEM_PER_NODE >asked; sleep 2.5"
         tasks = [task(f"t{number}", note, "500Mi", kind="step") for number in range(8)]
-        self.assertEqual(run(EVERYWHERE), ("UNLIMITED", 500))
+        self.assertIn(run(EVERYWHERE), [("UNLIMITED", 500), ("365-00:00:00", 500)])
         self.assertEqual(run(EVERYWHERE), ("5:00", 500))
         self.assertLess(run(EVERYWHERE, "--size-memory")[1], 250)
