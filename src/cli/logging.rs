@@ -49,9 +49,14 @@ impl Args {
             Format::Text if is_service => text(layer.with_ansi(false).with_target(false)).boxed(),
             Format::Text => text(layer).event_format(Brief).boxed(),
         };
+        // A simulation's engine has much to say, but none of it happened.
+        let is_quiet = !is_service && self.log_level <= LevelFilter::INFO;
+        let of_engine =
+            if is_quiet { self.log_level.min(LevelFilter::ERROR) } else { self.log_level };
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::WARN))
-            .with_target(env!("CARGO_CRATE_NAME"), self.log_level);
+            .with_target(env!("CARGO_CRATE_NAME"), self.log_level)
+            .with_target(concat!(env!("CARGO_CRATE_NAME"), "::live"), of_engine);
         tracing_subscriber::registry().with(layer).with(filter).init();
     }
 }

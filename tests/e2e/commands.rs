@@ -56,3 +56,15 @@ fn removing_a_node_that_does_not_exist_says_so() {
     assert!(said.contains("\"nosuch\"") && !said.contains("\"slow\""), "{said}");
     assert!(!server.cli("nodes").run().ok().contains("slow"));
 }
+
+#[test]
+fn the_service_releases_no_more_tasks_than_there_are_gpus() {
+    let server = Server::start("");
+    server.cli("nodes --apply examples/gpu-cluster.yaml").run().ok();
+    server.cli("submit examples/gpu.yaml --name w --pace released").run().ok();
+    server.cli("report w succeeded prepare").run().ok();
+    let releases = server.call("ListReleases", serde_json::json!({}))["releases"].take();
+    let placements = releases.as_array().unwrap().iter().map(|release| &release["placement"]);
+    let trainings = placements.filter(|one| one["task"].as_str().unwrap().starts_with("train"));
+    assert_eq!(trainings.map(|one| &one["node"]).collect::<Vec<_>>(), ["gpu", "gpu"]);
+}

@@ -123,7 +123,9 @@ fn explain_gives_each_node_its_reason() {
 
 #[test]
 fn a_simulation_with_failures_never_overflows() {
-    let result = dagstow(&format!("simulate {EXAMPLE} --runs 3 --failures 1 -o json")).run().json();
+    let result = dagstow(&format!("simulate {EXAMPLE} --runs 3 --failures 1 -o json")).run();
+    assert_eq!(result.stderr, "");
+    let result = result.json();
     assert_eq!(
         (&result["dagstow"]["overflows"], result["dagstow"]["makespans"].as_array().unwrap().len()),
         (&json!(0), 3)

@@ -10,7 +10,6 @@ use crate::live::request::{Outcome, Pace, Receipt, Report};
 use crate::live::safety::lost_data::rerun_producers;
 use crate::live::state::{Cause, Move, Name, Run, Serial, TaskState};
 use crate::model::{TaskId, limits};
-use crate::shared::Shared;
 
 /// What a task that claimed next to nothing gets after it was killed for memory.
 const LEAST_RAISED_MEMORY: u64 = 64 << 20;
