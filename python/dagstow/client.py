@@ -118,13 +118,14 @@ class Client:
         False means that this attempt has begun already, or that the service has taken the release
         back, because its node has gone or its lease has run out. Then another release will follow.
         """
-        # A report alone would not do: the service believes it even if the room is no longer held.
+        # Asking also tells the service that a front end whose release has lapsed is back.
         now = self._placement(release, peek=False)
         if now != release:
             if (now.state, now.attempt) == ("pending", release.attempt):
                 self._lapsed.add(release)
             return False
-        answer, was_repeated = self._report(release, {"state": "TASK_STATE_RUNNING"})
+        event = {"state": "TASK_STATE_RUNNING", "onlyIfReleased": True}
+        answer, was_repeated = self._report(release, event)
         if answer.get("applied"):
             return True
         # An earlier try may have been applied, and only its answer lost.

@@ -196,5 +196,6 @@ pub fn report(event: proto::TaskEvent) -> Result<Report, MessageError> {
             .filter(|&bytes| bytes > 0)
             .map(|bytes| limits::BYTES.min(bytes as u64)),
         seconds: event.runtime_seconds,
+        only_if_released: event.only_if_released,
     })
 }

@@ -87,10 +87,12 @@ impl Export {
         print(|out| writeln!(out, "Exported {}.", contents(&backup)))
     }
 
-    /// `None` if it takes the running service.
+    /// `None` if no store is named.
     async fn read_store(&self) -> Result<Option<Backup>, Failure> {
         if let Some(database) = self.store.database()? {
-            let records = async { Backup::of_records(&database.connect().await?.records().await?) };
+            let records = async {
+                Backup::of_records(&database.for_reading().connect().await?.records().await?)
+            };
             return records.await.map(Some).map_err(blame("the database"));
         }
         let Some(directory) = &self.store.state_dir else { return Ok(None) };
@@ -98,13 +100,10 @@ impl Export {
             return Err(Failure::Usage(format!("{} holds no store", directory.display())));
         }
         match Disk::open(directory).and_then(|mut disk| Backup::of_records(&disk.read_all()?)) {
-            Err(StoreError::InUse) => {
-                tracing::warn!(
-                    "{} is in use, so the running service is asked",
-                    directory.display()
-                );
-                Ok(None)
-            }
+            Err(StoreError::InUse) => Err(Failure::Runtime(format!(
+                "a service is using {}; to ask it for the backup, leave out --state-dir",
+                directory.display()
+            ))),
             backup => backup.map(Some).map_err(blame(directory.display())),
         }
     }

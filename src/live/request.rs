@@ -125,6 +125,8 @@ pub struct Report {
     pub peak_bytes: Option<u64>,
     /// How long it ran. Otherwise the time between its two reports counts.
     pub seconds: Option<f64>,
+    /// It announces a start, and is void unless the release still holds.
+    pub only_if_released: bool,
 }
 
 impl Report {
@@ -136,6 +138,7 @@ impl Report {
             attempt: None,
             peak_bytes: None,
             seconds: None,
+            only_if_released: false,
         }
     }
 }

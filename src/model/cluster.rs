@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use index_vec::index_vec;
 
 use super::error::{check_bytes, check_count, check_name, check_range};
-use super::{Cores, InputError, NamedResources, NodeId, PerNode, Resources, Taint, limits};
+use super::{Cores, InputError, NamedResources, NodeId, PerNode, Resources, limits};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Node {
@@ -21,6 +21,21 @@ pub struct Node {
     pub taints: Vec<Taint>,
     /// A cordoned node takes no new task.
     pub cordoned: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Taint {
+    pub key: String,
+    pub value: String,
+    pub effect: TaintEffect,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum TaintEffect {
+    NoSchedule,
+    /// Only a wish, so it excludes no task.
+    PreferNoSchedule,
+    NoExecute,
 }
 
 impl Node {

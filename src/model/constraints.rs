@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Node;
+use super::{Node, Taint, TaintEffect};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Constraints {
@@ -91,21 +91,6 @@ impl Requirement {
             Operator::Lt => numbers().is_some_and(|(value, bound)| value < bound),
         }
     }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Taint {
-    pub key: String,
-    pub value: String,
-    pub effect: TaintEffect,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum TaintEffect {
-    NoSchedule,
-    /// Only a wish, so it excludes no task.
-    PreferNoSchedule,
-    NoExecute,
 }
 
 /// `None` in a field matches every taint.

@@ -11,8 +11,8 @@ mod units;
 mod usage;
 mod workflow;
 
-pub use cluster::{Cluster, Network, Node};
-pub use constraints::{Constraints, Operator, Requirement, Taint, TaintEffect, Term, Toleration};
+pub use cluster::{Cluster, Network, Node, Taint, TaintEffect};
+pub use constraints::{Constraints, Operator, Requirement, Term, Toleration};
 pub use dag::{Dag, Edge, Link};
 pub use diagnosis::Diagnosis;
 pub use error::{InputError, check_count, check_range};

@@ -17,11 +17,22 @@ const CONNECT_TIME: Duration = Duration::from_secs(3);
 /// A connection whose packets go unanswered for this long is given up.
 const SILENCE: Duration = Duration::from_secs(10);
 
-/// What the fence and the promise of durability rest on, whatever the server's defaults are.
+/// What the fence and the promise of durability rest on, whatever the server's defaults are. A
+/// statement that we have given up on must not go on waiting, and so use up the connections.
 const SESSION: &str = "
     SET default_transaction_isolation = 'read committed';
+    SET lock_timeout = '2s';
+    SELECT set_config(name, '0', false) FROM pg_settings WHERE name = 'idle_session_timeout';
     SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'";
+
+/// Changes nothing, and fails unless every right that a leader needs is there.
+const RIGHTS: &str = "
+    INSERT INTO dagstow_records SELECT * FROM dagstow_records WHERE false;
+    UPDATE dagstow_records SET value = value WHERE false;
+    DELETE FROM dagstow_records WHERE false;
+    INSERT INTO dagstow_leader SELECT * FROM dagstow_leader WHERE false;
+    UPDATE dagstow_leader SET term = term WHERE false";
 
 /// Keys are bytes, since names may hold what text columns refuse.
 const TABLES: &str = "
@@ -34,9 +45,7 @@ const TABLES: &str = "
         term text NOT NULL UNIQUE,
         expires timestamptz NOT NULL,
         address text NOT NULL,
-        pass text NOT NULL);
-    INSERT INTO dagstow_leader (term, expires, address, pass) VALUES ('none', '-infinity', '', '')
-        ON CONFLICT DO NOTHING";
+        pass text NOT NULL)";
 
 #[derive(Clone)]
 pub struct Database {
@@ -71,7 +80,11 @@ impl Database {
         {
             config.password(password.as_encoded_bytes());
         }
-        if trust != Trust::Anyone && config.get_ssl_mode() == SslMode::Prefer {
+        if trust != Trust::Anyone {
+            if config.get_ssl_mode() == SslMode::Disable {
+                let conflict = "sslmode=disable contradicts an authority for the certificate";
+                return Err(DatabaseError::Settings(conflict.to_owned()));
+            }
             config.ssl_mode(SslMode::Require);
         }
         config
@@ -91,8 +104,13 @@ impl Database {
             }
             Host::Unix(_) => false,
         };
-        (self.trust == Trust::Anyone || self.config.get_ssl_mode() == SslMode::Disable)
-            && self.config.get_hosts().iter().any(is_remote)
+        self.trust == Trust::Anyone && self.config.get_hosts().iter().any(is_remote)
+    }
+
+    /// Makes do with a server that takes no writes.
+    pub fn for_reading(mut self) -> Self {
+        self.config.target_session_attrs(TargetSessionAttrs::Any);
+        self
     }
 
     /// Reads the password and the authority afresh, so that they can be rotated.
@@ -121,11 +139,11 @@ impl Connection {
     /// Needs the right to create tables only if they are missing.
     pub async fn create_tables(&self) -> Result<(), DatabaseError> {
         let create = async {
-            let missing = "SELECT WHERE to_regclass('dagstow_leader') IS NULL";
+            let missing = "SELECT WHERE to_regclass(quote_ident(current_schema()) || '.dagstow_leader') IS NULL";
             if !self.client.query_typed(missing, &[]).await?.is_empty() {
                 self.client.batch_execute(TABLES).await?;
             }
-            Ok(())
+            Ok(self.client.batch_execute(RIGHTS).await?)
         };
         timeout(SILENCE, create).await?
     }

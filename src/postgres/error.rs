@@ -28,7 +28,11 @@ impl From<tokio_postgres::Error> for DatabaseError {
             return if is_lasting { Self::Settings(message) } else { Self::Away(message) };
         }
         let Some(cause) = error.source() else { return Self::Away(error.to_string()) };
-        let message = format!("{error}: {cause}");
+        let advice = match cause.to_string().as_str() {
+            "password missing" => "; give --store-password-file, or set PGPASSWORD",
+            _ => "",
+        };
+        let message = format!("{error}: {cause}{advice}");
         match cause.downcast_ref::<io::Error>() {
             Some(cause) if !cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => {
                 Self::Away(message)

@@ -44,6 +44,10 @@ impl Connection {
         address: &str,
         pass: &str,
     ) -> Result<Option<String>, DatabaseError> {
+        let first = "INSERT INTO dagstow_leader (term, expires, address, pass)
+             SELECT 'none', '-infinity', '', '' WHERE NOT EXISTS (SELECT FROM dagstow_leader)
+             ON CONFLICT DO NOTHING";
+        self.ask(first, &[]).await?;
         let is_vacant = "(expires <= clock_timestamp() OR term = $1)";
         // A commit that is stuck halfway would hold the row. Without the right to end it, we wait.
         let end_writer = format!(

@@ -13,7 +13,9 @@ use super::error::DatabaseError;
 use super::lease::writer_name;
 use crate::live::store::{Batch, Records, Store, StoreError};
 
-const STATEMENT_TIME: Duration = Duration::from_secs(120);
+const READ_TIME: Duration = Duration::from_secs(300);
+/// A commit gets a second more for each MiB.
+const COMMIT_TIME: Duration = Duration::from_secs(8);
 
 /// The lock on `term` makes an election wait for a commit that is under way, and a later commit find
 /// no row. Renewals change no key, so they pass it.
@@ -48,9 +50,10 @@ impl Fenced {
 
     fn wait_for<T>(
         &self,
+        limit: Duration,
         work: impl Future<Output = Result<T, DatabaseError>>,
     ) -> Result<T, StoreError> {
-        let work = self.ended.run_until_cancelled(async { timeout(STATEMENT_TIME, work).await? });
+        let work = self.ended.run_until_cancelled(async { timeout(limit, work).await? });
         let outcome = tokio::task::block_in_place(|| self.runtime.block_on(work));
         Ok(outcome.unwrap_or(Err(DatabaseError::Deposed)).inspect_err(|_| self.ended.cancel())?)
     }
@@ -58,7 +61,7 @@ impl Fenced {
 
 impl Store for Fenced {
     fn read_all(&mut self) -> Result<Records, StoreError> {
-        self.wait_for(self.connection.records())
+        self.wait_for(READ_TIME, self.connection.records())
     }
 
     fn commit(&mut self, batch: &Batch) -> Result<(), StoreError> {
@@ -72,7 +75,8 @@ impl Store for Fenced {
                 None => removed.push(key.as_bytes()),
             }
         }
-        self.wait_for(async {
+        let bytes: usize = keys.iter().chain(&values).chain(&removed).map(|part| part.len()).sum();
+        self.wait_for(COMMIT_TIME + Duration::from_secs(bytes as u64 >> 20), async {
             let list = Type::BYTEA_ARRAY;
             let fence = self
                 .connection

@@ -4,12 +4,13 @@ import json
 import os
 import ssl
 import subprocess
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pytest
-from group import DAGSTOW, GIB, Group, Refused, Replica, eventually
+from group import DAGSTOW, GIB, Group, Refused, Replica, Unavailable, eventually
 
 from postgres import Postgres, certificate
 
@@ -125,13 +126,38 @@ def test_the_state_moves_between_the_stores(server: Postgres, tmp_path: Path) ->
 def test_wrong_settings_end_the_start_and_name_the_cause(server: Postgres, tmp_path: Path) -> None:
     url, stranger = server.url(server.new_database()), certificate(tmp_path, "stranger")
     serve = ["serve", "--grpc-addr", "127.0.0.1:0", "--store"]
-    for arguments, password, cause in [
+    cases: list[tuple[list[object], str, str]] = [
         ([url], "wrong", "password authentication failed"),
         ([url], "", "password"),
         ([server.url("nowhere")], server.password, 'database "nowhere" does not exist'),
         ([url, "--store-ca", stranger], server.password, "invalid peer certificate"),
         ([f"{url}?sslmode=verify-full"], server.password, "invalid peer certificate"),
         ([url, "--store-password-file", tmp_path / "none"], "", "No such file"),
-    ]:
+    ]
+    for arguments, password, cause in cases:
         variables = {"PGPASSWORD": password} if password else {}
         assert cause in dagstow(*serve, *arguments, status=1, **variables)
+
+
+def test_a_standby_that_cannot_reach_the_leader_says_so(server: Postgres, tmp_path: Path) -> None:
+    with Group(server, tmp_path, size=2) as group:
+        leader, standby = group.settle()
+        with pytest.raises(Refused, match="headers are over the limit"):
+            standby.fetch("/ui?workflow=" + "w" * 20_000)
+        leader.wires[1].whole.clear()
+        with pytest.raises(Unavailable, match=f"127.0.0.1:{leader.wires[1].port}"):
+            standby.fetch("/readyz")
+
+
+def test_a_refusal_does_not_rest_on_a_change_that_is_never_stored(
+    server: Postgres, tmp_path: Path
+) -> None:
+    with Group(server, tmp_path, size=1) as group:
+        [leader] = group.settle()
+        fill(leader)
+        leader.wires[0].whole.clear()
+        deletion = leader.send("/v1/DeleteWorkflow", {"name": "w"})
+        time.sleep(0.5)
+        with pytest.raises(Unavailable):
+            leader.call("AddTasks", name="w")
+        assert deletion.getresponse().status == 503

@@ -107,7 +107,7 @@ fn standby(port: Port, gatekeeper: Arc<Gatekeeper>, shutdown: CancellationToken)
         _ if closing.is_cancelled() => {
             Err(Refusal(Status::unavailable("the service is shutting down")))
         }
-        Role::Following(_) => Ok("ok\n"),
+        Role::Following(relay) => Ok(relay.probe().await),
         _ => Err(Refusal(no_leader())),
     };
     let own = match port {

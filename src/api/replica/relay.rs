@@ -1,11 +1,13 @@
 //! Passes a call on to the leader as it came, token included, and adds what is known of the
 //! caller's connection. The leader then grants no more and no less than to a direct caller.
 
+use std::error::Error as _;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::Request;
-use axum::http::{Extensions, HeaderName, HeaderValue, Version, header};
+use axum::http::{Extensions, HeaderName, HeaderValue, Uri, Version, header};
 use axum::response::Response;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -23,9 +25,16 @@ const SILENCE: Duration = Duration::from_secs(5);
 /// All calls share one connection, whose window watchers that do not read must not use up.
 const CALL_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 30;
+/// For longer headers, the leader would close that connection.
+const HEADER_BYTES: usize = 12 << 10;
+/// What HTTP/2 counts for each header on top of its text.
+const HEADER_OVERHEAD: usize = 32;
 
 pub struct Relay {
+    address: String,
     channel: Channel,
+    /// A lasting failure is logged once.
+    is_failing: AtomicBool,
     /// Ends the calls under way, which a frozen leader would never answer.
     pub replaced: CancellationToken,
 }
@@ -40,7 +49,25 @@ impl Relay {
             .initial_stream_window_size(CALL_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .connect_lazy();
-        Ok(Self { channel, replaced: CancellationToken::new() })
+        let (address, is_failing) = (address.to_owned(), AtomicBool::new(false));
+        Ok(Self { address, channel, is_failing, replaced: CancellationToken::new() })
+    }
+
+    /// Whether the leader answers.
+    pub(super) async fn probe(&self) -> Response {
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() = Uri::from_static("/healthz");
+        self.send(Port::Http, request, CancellationToken::new()).await
+    }
+
+    fn unreachable(&self, error: &Error) -> Status {
+        let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
+        let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
+        let message = format!("the leader does not answer at {}: {cause}", self.address);
+        if !self.is_failing.swap(true, Relaxed) {
+            tracing::warn!("{message}");
+        }
+        Status::unavailable(message)
     }
 
     pub(super) async fn send(
@@ -51,15 +78,24 @@ impl Relay {
     ) -> Response {
         let (headers, is_endless) =
             (request.headers().clone(), paths::streams_replies(request.uri().path()));
-        let call = self.channel.clone().oneshot(wrap(port, request).map(tonic::body::Body::new));
+        let request = wrap(port, request);
+        let size = |(name, value): (&HeaderName, &HeaderValue)| {
+            name.as_str().len() + value.len() + HEADER_OVERHEAD
+        };
+        if request.uri().to_string().len() + request.headers().iter().map(size).sum::<usize>()
+            > HEADER_BYTES
+        {
+            let cause =
+                format!("the address and headers are over the limit of {HEADER_BYTES} bytes");
+            return Refusal(Status::invalid_argument(cause)).answer(&headers);
+        }
+        let call = self.channel.clone().oneshot(request.map(tonic::body::Body::new));
         let mut response = match self.replaced.run_until_cancelled(call).await {
             Some(Ok(response)) => response.map(Body::new),
-            Some(Err(error)) => {
-                tracing::debug!(?error, "a call could not be relayed");
-                return Refusal(leader_lost()).answer(&headers);
-            }
+            Some(Err(error)) => return Refusal(self.unreachable(&error)).answer(&headers),
             None => return Refusal(leader_lost()).answer(&headers),
         };
+        self.is_failing.store(false, Relaxed);
         if let Some(status) = Status::from_header_map(response.headers()) {
             response.extensions_mut().insert(status.code());
         }
@@ -85,6 +121,8 @@ fn wrap(port: Port, mut request: Request) -> Request {
     {
         headers.remove(of_one_hop);
     }
+    // dagstow sets none, and those of other sites on the host can be long.
+    headers.remove(header::COOKIE);
     (*request.version_mut(), *request.extensions_mut()) = (Version::HTTP_2, Extensions::new());
     request
 }

@@ -24,8 +24,18 @@ impl Tenure {
     }
 
     pub fn holds(&self) -> bool {
-        Instant::now() < *self.until.lock().unwrap_or_else(PoisonError::into_inner)
-            && !self.ended.is_cancelled()
+        Instant::now() < self.end() && !self.ended.is_cancelled()
+    }
+
+    /// Waits until its time has run out.
+    pub async fn lapse(&self) {
+        while Instant::now() < self.end() {
+            tokio::time::sleep_until(self.end().into()).await;
+        }
+    }
+
+    fn end(&self) -> Instant {
+        *self.until.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The outcome of `call`, unless this replica may have been deposed meanwhile.

@@ -56,7 +56,8 @@ impl Args {
         unknown.iter().for_each(|name| tracing::warn!("there is no node {name:?} to remove"));
         if changes_something {
             let plans = answer.get_ref().revisions.len();
-            tracing::info!("the nodes are updated; {plans} plans changed");
+            let plural = if plans == 1 { "" } else { "s" };
+            tracing::info!("the nodes are updated; {plans} plan{plural} changed");
         }
         self.call.show(answer.get_ref(), |answer, out| show::revisions(&answer.revisions, out))
     }

@@ -92,6 +92,7 @@ impl Replica<'_> {
         let mut live = None;
         let outcome = tokio::select! {
             error = renew(&connection, term, &tenure) => Err(error.into()),
+            () = tenure.lapse() => Err(DatabaseError::Deposed.into()),
             outcome = self.lead(term, &tenure, &stopping, &mut live) => outcome,
             () = self.shutdown.cancelled() => Ok(()),
         };

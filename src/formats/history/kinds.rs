@@ -80,7 +80,8 @@ impl Learnt {
 
     pub fn speed(&self, node: &str, instance_type: Option<&String>) -> Option<f64> {
         let known = self.nodes.get(node).or_else(|| self.instance_types.get(instance_type?));
-        known.map(|&(_, speed)| speed)
+        // More digits than these are noise, and would be printed.
+        known.map(|&(_, speed)| format!("{speed:.2e}").parse().unwrap_or(speed))
     }
 }
 

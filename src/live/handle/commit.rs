@@ -113,10 +113,10 @@ impl Committer {
             self.idle.notify_all();
             return Err(LiveError::Crashed);
         };
-        let value = value?;
+        // A refusal waits too, since it may rest on changes that are not stored yet.
         loop {
             if let Some(outcome) = outcome.get() {
-                return outcome.clone().map(|()| value);
+                return outcome.clone().and(value);
             }
             let may_commit = !core.closed && !core.is_torn;
             core = match core.journal.take_if(|_| may_commit) {

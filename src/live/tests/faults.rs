@@ -42,6 +42,11 @@ fn an_outage_does_not_count_against_a_lease() {
     assert_eq!([rig.released("first").len(), rig.released("second").len()], [1, 0]);
     rig.wait(20.0);
     assert_eq!([rig.released("first").len(), rig.released("second").len()], [0, 1]);
+
+    let start = [Report { only_if_released: true, ..Report::new("t0", Outcome::Running) }];
+    let applied =
+        ["first", "second"].map(|name| rig.engine.report(name, &start, rig.now).unwrap().applied);
+    assert_eq!(applied, [0, 1], "a lapsed release starts nothing");
 }
 
 #[test]

@@ -32,7 +32,7 @@ pub fn apply_all(
         let is_news = is_news(cache, serial, task, report);
         // A name that is not in the inventory may well mean the task's own node, which keeps its room.
         let node = report.node.as_deref().filter(|node| cache.state.node(node).is_some());
-        if node.is_none() && receipt.warnings.len() < MAX_WARNINGS {
+        if is_news && node.is_none() && receipt.warnings.len() < MAX_WARNINGS {
             receipt.warnings.extend(unknown_node(cache.run(serial), task, report));
         }
         let moves_nothing = report.outcome == Outcome::Running && node.is_none();
@@ -77,6 +77,9 @@ fn is_news(cache: &Cache, serial: Serial, task: TaskId, report: &Report) -> bool
     let is_current = report.attempt.is_some() || row.retries == 0;
     let node = report.node.as_deref();
     let is_elsewhere = node.is_some_and(|node| Some(node) != row.node.as_deref());
+    if report.only_if_released && (row.state != TaskState::Released || is_elsewhere) {
+        return false;
+    }
     match report.outcome {
         Outcome::Running if row.state == TaskState::Running && !is_elsewhere => false,
         Outcome::Running => is_current || node.is_none_or(|node| cache.state.node(node).is_some()),
