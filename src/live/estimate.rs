@@ -160,6 +160,11 @@ impl Estimates {
         known.speed(node) * affinity.exp()
     }
 
+    /// The speed for this task of a healthy node like `example`.
+    pub fn type_speed(&self, known: &Knowledge, task: TaskId, example: &Node) -> f64 {
+        self.speed(known, task, example) / known.node_offset(example).exp()
+    }
+
     /// How long the task should take on the node.
     pub fn seconds(&self, known: &Knowledge, task: TaskId, node: &Node) -> f64 {
         node.runtime(self.work[task]) * node.speed / self.speed(known, task, node)

@@ -166,8 +166,12 @@ impl Dispatcher {
                             .is_some_and(|least| self.hosts.with_free(least).next().is_none());
                     }
                     Verdict::Reserve(host, mut room) => {
-                        // Estimates can be wrong, so nothing passes a starving task on their word.
-                        room.seconds *= f64::from(candidate.ticket.tier != Tier::Starving);
+                        // Nothing passes a task on the word of estimates that have failed it.
+                        if candidate.ticket.tier == Tier::Starving
+                            || self.hosts[host].has_far_overdue_task(cache, now)
+                        {
+                            room.seconds = 0.0;
+                        }
                         self.hosts[host].reservation = Some(room);
                         round.reserved.insert(key, host);
                         (strain, reserved) = (1, cache.ledger.demand(cache.run(serial), task));

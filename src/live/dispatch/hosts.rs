@@ -16,6 +16,9 @@ const BLOCK: usize = 64;
 /// Beyond this many types of hardware, the rest have no pool.
 const MAX_POOLS: usize = 64;
 
+/// A task that has taken this many times its estimate discredits the estimates on its node.
+const FAR_OVERDUE: f64 = 3.0;
+
 pub type HostId = usize;
 
 /// Room that is kept for a task from `seconds` on, and what is to `spare` beside it then. This is
@@ -57,6 +60,12 @@ impl Host {
             seconds = seconds.max(span.left(now));
             free.holds(demand).then(|| Reservation { seconds, spare: &free - demand })
         })
+    }
+
+    pub fn has_far_overdue_task(&self, cache: &Cache, now: f64) -> bool {
+        let ends = self.ends.get_or_init(|| self.tasks_in_flight(cache, now));
+        ends.iter()
+            .any(|(span, _)| now - span.began > FAR_OVERDUE * (span.expected_end - span.began))
     }
 
     fn tasks_in_flight(&self, cache: &Cache, now: f64) -> Vec<(Span, Resources)> {

@@ -10,6 +10,7 @@ use super::prices::{self, Load};
 use super::shape::Shape;
 use crate::learn::{Clue, PeakFit};
 use crate::live::estimate::{Estimates, topological_order};
+use crate::live::request::Pace;
 use crate::live::state::{Forecast, Run, Snapshot, TaskState};
 use crate::model::{PerTask, Resources, TaskId};
 
@@ -99,6 +100,7 @@ impl Outlook {
         let wanted = self
             .groups
             .values()
+            .filter(|group| hosts.total.holds(&group.demand))
             .map(|group| group.demand.scaled(group.pending_work / hosts.mean_speed));
         let wanted: Resources = wanted.sum();
         let load = wanted.dominant_share(&hosts.total).min(1e18);
@@ -151,7 +153,7 @@ impl Outlook {
             let nodes = hosts.pools.iter().map(|pool| &hosts[pool.example].node);
             let speeds = nodes
                 .filter(|node| run.suits(task, node))
-                .map(|node| estimates.speed(known, task, node));
+                .map(|node| estimates.type_speed(known, task, node));
             let sized_kind = spec.kind.as_ref().filter(|_| run.spec.submission.sizes_memory);
             Group {
                 example: task,
@@ -215,6 +217,15 @@ impl Outlook {
     fn find_ready_times(&mut self, run: &Run, order: &[TaskId], now: f64) {
         let mut ready_at = PerTask::from_vec(vec![now; run.spec.len()]);
         for &task in order {
+            let row = &run.rows[task];
+            let is_unasked = row.state == TaskState::Pending
+                && row.dormant
+                && run.head.pace == Pace::Requested
+                && run.open_parent(task).is_none();
+            // No node is kept for what may never come.
+            if row.unplaceable || is_unasked {
+                ready_at[task] = f64::INFINITY;
+            }
             let end = ready_at[task] + self.seconds_left(run, task, now);
             run.spec
                 .children(task)
@@ -247,7 +258,7 @@ impl Outlook {
             let in_pool = |pool: &super::hosts::Pool| {
                 let host = &hosts[pool.example];
                 let seconds = group.pending_work
-                    / self.estimates.speed(known, group.example, &host.node)
+                    / self.estimates.type_speed(known, group.example, &host.node)
                     / pool.count;
                 (host.capacity.holds(&demand) && run.admits(group.example, &host.node))
                     .then(|| load(&demand, &host.capacity).map(|share| share * seconds))

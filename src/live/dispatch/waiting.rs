@@ -36,6 +36,7 @@ struct Tenant {
     last_release: u64,
     /// Its releases since a starving workflow last had one.
     releases_in_turn: u64,
+    served_at: f64,
     starving: Option<(Serial, TaskId)>,
 }
 
@@ -199,6 +200,7 @@ impl Waiting {
         let tenant = self.tenants.entry(run.tenant().clone()).or_default();
         (tenant.last_release, tenant.releases_in_turn) =
             (self.releases, tenant.releases_in_turn + 1);
+        tenant.served_at = now;
         if tenant.starving.take_if(|(serial, _)| *serial == run.serial).is_some() {
             tenant.releases_in_turn = 0;
         }
@@ -227,8 +229,7 @@ impl Waiting {
             let (run, Some(known)) = (cache.run(serial), self.workflows.get_mut(&serial)) else {
                 continue;
             };
-            if run.is_placed_late() && book.ready + run.in_flight() > 0 && known.outlook.is_old(now)
-            {
+            if book.ready + run.in_flight() > 0 && known.outlook.is_old(now) {
                 aged.push((known.outlook.forecast.at, serial));
             }
             if book.ready == 0 || !run.takes_releases() || run.head.absent {
@@ -248,9 +249,9 @@ impl Waiting {
         for (name, (_, serial)) in longest {
             let first = self.first_ready(cache, serial);
             let tenant = self.tenants.entry(name).or_default();
-            tenant.starving = first
-                .filter(|_| tenant.releases_in_turn + 1 >= STARVING_ONE_IN)
-                .map(|task| (serial, task));
+            let is_due = tenant.releases_in_turn + 1 >= STARVING_ONE_IN
+                || now > tenant.served_at + cache.settings.starvation_seconds;
+            tenant.starving = first.filter(|_| is_due).map(|task| (serial, task));
         }
 
         aged.sort_by(|a, b| a.0.total_cmp(&b.0));

@@ -190,3 +190,51 @@ fn an_addition_that_closes_a_cycle_is_refused_by_name() {
     let refusal = rig.act(|engine, now| engine.add_tasks("w", addition, now)).unwrap_err();
     assert_eq!(refusal.to_string(), r#"the workflow has a cycle: "t1" -> "t2" -> "x" -> "t1""#);
 }
+
+#[test]
+fn estimates_that_are_far_too_low_do_not_starve_a_wide_task() {
+    let mut rig = Rig::new([with_cores(2.0, node("n", 100))]);
+    rig.submit(pipeline("small", (0..20).map(|index| Task::new(format!("t{index}"), 1.0, 1)), &[]));
+    let wide = Task { cores: cores(2.0), ..Task::new("wide", 1.0, 1) };
+    rig.submit(Submission { tenant: "other".into(), ..pipeline("wide", [wide], &[]) });
+    let first = rig.released("small");
+    first.iter().for_each(|task| _ = rig.report("small", task, Outcome::Running));
+    for task in first {
+        rig.wait(100.0);
+        rig.report("small", &task, Outcome::Succeeded);
+    }
+    assert_eq!(rig.released("wide"), ["wide"]);
+}
+
+#[test]
+fn a_sick_node_is_avoided_whichever_of_its_type_it_is() {
+    for sick in ["n0", "n2"] {
+        let labels = [(Node::INSTANCE_TYPE.to_owned(), "m".to_owned())];
+        let of_type = |name| Node { labels: labels.clone().into(), ..node(name, 100) };
+        let mut rig = Rig::new(["n0", "n1", "n2"].map(of_type));
+        rig.submit(pipeline("lesson", (0..60).map(|index| of_kind("k", index, 1)), &[]));
+        for round in 0.. {
+            let released = rig.released("lesson");
+            let Some(last) = released.last() else { break };
+            for task in &released {
+                let is_sick = rig.node_of("lesson", task) == sick;
+                if !is_sick || round % 4 == 3 || (task == last && released.len() == 1) {
+                    rig.measure("lesson", task, if is_sick { 1000.0 } else { 100.0 }, 1);
+                }
+            }
+        }
+        rig.submit(pipeline("w", [of_kind("k", 0, 1)], &[]));
+        assert_ne!(rig.node_of("w", "k0"), sick);
+    }
+}
+
+#[test]
+fn no_gpu_node_is_kept_for_a_task_that_cannot_come() {
+    let gpu = with_cores(8.0, Node { named: gpus(1), ..node("gpu", 100) });
+    let mut rig = Rig::new([gpu, node("plain", 100)]);
+    let train = Task { named: gpus(1), ..Task::new("train", 100.0, 60) };
+    let others = (0..2).map(|index| Task::new(format!("cpu{index}"), 1000.0, 60));
+    let tasks = others.chain([Task::new("huge", 1.0, 500), train]);
+    rig.submit(pipeline("w", tasks, &[("huge", "train")]));
+    assert_eq!(rig.released("w").len(), 2);
+}
