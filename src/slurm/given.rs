@@ -24,6 +24,7 @@ pub struct Given {
 
 /// How a job asks for memory. Slurm refuses a job that does it in two ways.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[allow(clippy::enum_variant_names, reason = "these are Slurm's own words")]
 pub enum MemoryForm {
     #[default]
     PerNode,
