@@ -23,6 +23,9 @@ pub fn plan(
     let options = request.options.unwrap_or_default();
     let (input, cluster) = problem(request, import)?;
     let mut plan = planner::plan(&input.workflow, &cluster, &options.to_model()?, control)?;
+    if let Some(manifest) = &input.argo {
+        manifest.add_parallelism_waits(&mut plan.mapping);
+    }
     plan.warnings.splice(..0, input.warnings);
     Ok(proto::Plan::from_model(&plan, &input.workflow, &cluster, options.node_affinities))
 }
@@ -39,9 +42,11 @@ pub fn check(
 }
 
 fn problem(request: proto::PlanRequest, import: &Import) -> Result<(Imported, Cluster), ApiError> {
+    let import = &Import { parallelism_as_edges: true, ..import.clone() };
     let mut input = intake::workflow(request.workflow, request.workflow_document, import)?;
     let import = &Import { records: input.records.clone(), ..import.clone() };
     let cluster =
         intake::cluster(request.cluster, request.cluster_document, import, &mut input.warnings)?;
+    let cluster = input.adapt_to(cluster)?;
     Ok((input, cluster))
 }

@@ -156,12 +156,7 @@ impl ProblemArgs {
             self.workflow.read_with(Import { parallelism_as_edges: true, ..Import::default() })?;
         let import = Import { records: input.records.clone(), ..self.nodes.import() };
         let cluster = formats::read_cluster(&load(&self.cluster)?, &import, &mut input.warnings)?;
-        let cluster = formats::slurm::allocation::adapt(&mut input, cluster)?;
-        if let Some(manifest) = &input.argo {
-            manifest
-                .keep_volumes_together(&mut input.workflow, &cluster)
-                .map_err(FormatError::from)?;
-        }
+        let cluster = input.adapt_to(cluster)?;
         super::warn(&input.warnings);
         Ok((input, cluster))
     }

@@ -115,6 +115,15 @@ impl Imported {
         })
     }
 
+    /// For a plan made in advance: allows for how Slurm allocates nodes, and how Argo shares volumes.
+    pub fn adapt_to(&mut self, cluster: Cluster) -> Result<Cluster, FormatError> {
+        let cluster = slurm::allocation::adapt(self, cluster)?;
+        if let Some(manifest) = &self.argo {
+            manifest.keep_volumes_together(&mut self.workflow, &cluster)?;
+        }
+        Ok(cluster)
+    }
+
     /// The workflow with its commands, and every default filled in.
     pub fn into_message(self) -> proto::Workflow {
         let mut message = proto::Workflow::from(&self.workflow);

@@ -19,6 +19,9 @@ const MAX_POOLS: usize = 64;
 /// A task that has taken this many times its estimate discredits the estimates on its node.
 const FAR_OVERDUE: f64 = 3.0;
 
+/// Memory counts as full from this share on.
+const FULL: f64 = 0.7;
+
 pub type HostId = usize;
 
 /// Room that is kept for a task from `seconds` on, and what is to `spare` beside it then. This is
@@ -170,6 +173,10 @@ impl Hosts {
 
     pub fn iter(&self) -> impl Iterator<Item = (HostId, &Host)> {
         self.hosts.iter().enumerate()
+    }
+
+    pub fn is_memory_full(&self) -> bool {
+        (self.total_free.memory as f64) < (1.0 - FULL) * self.total.memory as f64
     }
 
     /// Whether every host is in a pool.

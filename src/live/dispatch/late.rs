@@ -67,8 +67,12 @@ struct Offer {
 }
 
 pub fn decide(scene: &Scene, run: &Run, task: TaskId, outlook: &Outlook) -> Verdict {
-    let sized_memory = outlook.sized_memory(run, task, scene.now);
     let mut demand = scene.cache.ledger.demand(run, task);
+    let fits_nowhere =
+        || !scene.hosts.with_free(&demand).any(|(_, host)| run.admits(task, &host.node));
+    let is_tight =
+        run.spec.submission.sizes_memory && (scene.hosts.is_memory_full() || fits_nowhere());
+    let sized_memory = outlook.sized_memory(run, task, is_tight, scene.now);
     demand.memory = sized_memory.map_or(demand.memory, i128::from);
     let choice = Choice {
         scene,

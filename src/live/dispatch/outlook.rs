@@ -105,10 +105,8 @@ impl Outlook {
         let wanted: Resources = wanted.sum();
         let load = wanted.dominant_share(&hosts.total).min(1e18);
         let memory_load = Resources::of_memory(wanted.memory).dominant_share(&hosts.total);
-        let is_full =
-            (hosts.total_free.memory as f64) < (1.0 - SHORT_MEMORY) * hosts.total.memory as f64;
-        self.memory_is_short =
-            is_full || (memory_load >= SHORT_MEMORY * load && memory_load > LIGHT_LOAD * path);
+        self.memory_is_short = hosts.is_memory_full()
+            || (memory_load >= SHORT_MEMORY * load && memory_load > LIGHT_LOAD * path);
         self.forecast =
             Forecast { at: now, alone: path.max(load + busy), load: load + busy, deadline: 0.0 };
         if run.is_placed_late()
@@ -254,7 +252,7 @@ impl Outlook {
         let row = |(_, group): &(&Shape, &Group)| {
             let mut demand = group.demand.clone();
             demand.memory =
-                self.sized_memory(run, group.example, now).map_or(demand.memory, i128::from);
+                self.sized_memory(run, group.example, false, now).map_or(demand.memory, i128::from);
             let in_pool = |pool: &super::hosts::Pool| {
                 let host = &hosts[pool.example];
                 let seconds = group.pending_work
@@ -283,9 +281,11 @@ impl Outlook {
     }
 
     /// Less memory than the task asks for, if that is wanted, of use and worth the risk.
-    pub fn sized_memory(&self, run: &Run, task: TaskId, now: f64) -> Option<u64> {
+    /// `is_tight` says that memory is short just now, whatever the outlook.
+    pub fn sized_memory(&self, run: &Run, task: TaskId, is_tight: bool, now: f64) -> Option<u64> {
         let (row, group) = (&run.rows[task], self.group(task));
-        let may_be_sized = self.memory_is_short && row.retries == 0 && !row.keeps_request;
+        let may_be_sized =
+            (self.memory_is_short || is_tight) && row.retries == 0 && !row.keeps_request;
         let peaks = group.peaks.as_ref().filter(|_| may_be_sized)?;
         // A kill wastes a part of the task's runtime, which the workflow feels if it has no slack.
         let horizon = self.horizon(now);
