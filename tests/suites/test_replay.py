@@ -1,6 +1,6 @@
 """A slice of each scenario of the production suite, against the real service.
 
-The replay checks every start against its own accounts. The floors are a little below what seed 1 gives.
+The replay checks every start against its own accounts. The floors are below what seed 1 gives.
 """
 
 import os

@@ -277,7 +277,9 @@ function describe(task) {
     : "";
   const where = `${task.id}${task.state && ` (${task.state})`} on ${plan.nodes[task.node].name}`;
   const takes = [size(task.memory), ...task.further].join(", ");
-  const planned = task.planned ? ` (planned: ${task.planned.map((at) => time(at)).join(" to ")})` : "";
+  const planned = task.planned
+    ? ` (planned: ${task.planned.map((at) => time(at)).join(" to ")})`
+    : "";
   return `${where}: ${time(task.start)} to ${time(task.finish)}${planned}, ${takes}${waits}`;
 }
 
