@@ -186,7 +186,8 @@ def measure(dagstow: str, message: bytes) -> tuple[int, float, str]:
             channel = grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
             started, answer = time.monotonic(), "planned"
             try:
-                channel.unary_unary("/dagstow.v1.SchedulerService/Plan")(message, timeout=300)
+                method = "/dagstow.v1.SchedulerService/Plan"
+                channel.unary_unary(method, bytes, bytes)(message, timeout=300)
             except grpc.RpcError as error:
                 details = error.details() or ""
                 answer = "read" if "needs either cluster" in details else details[-80:]

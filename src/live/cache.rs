@@ -141,7 +141,9 @@ impl Cache {
         let (before, mut row) = (&run.rows[task], run.rows[task].clone());
         edit(&mut row);
         let is_begun = row.state.is_in_flight() || row.state == TaskState::Succeeded;
-        if before.state == TaskState::Pending && is_begun && before.finish > before.start {
+        // The first tasks may be released before there is a plan.
+        let was_waiting = matches!(before.state, TaskState::Pending | TaskState::Released);
+        if was_waiting && is_begun && before.finish > before.start {
             row.planned.get_or_insert([before.start, before.finish].map(|at| at.min(1e30) as f32));
         }
         let keeps_its_room = before.state.is_in_flight()

@@ -29,7 +29,7 @@ Played = dict[str, list[Future[tuple[Scene, object]]]]
 
 def argo_controller(plane: ControlPlane, folder: Path, kubeconfig: Path) -> Process:
     defaults = {"spec": {"tolerations": [{"key": argo_cases.DEFAULTS_TAINT, "operator": "Exists"}]}}
-    settings = {"workflowDefaults": yaml.safe_dump(defaults), "metricsConfig": "enabled: false"}
+    settings = {"workflowDefaults": yaml.safe_dump(defaults), "metricsConfig": "enabled: false\n"}
     config = {"metadata": {"name": "workflow-controller-configmap"}, "data": settings}
     plane.call("POST", "/api/v1/namespaces/default/configmaps", config)
     flags = [f"--kubeconfig={kubeconfig}", "--namespace=default", "--qps=200", "--burst=400"]

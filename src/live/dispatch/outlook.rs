@@ -60,6 +60,7 @@ pub struct Outlook {
     pub forecast: Forecast,
     memory_is_short: bool,
     open_tasks: usize,
+    unplaceable_tasks: usize,
 }
 
 impl Outlook {
@@ -67,6 +68,7 @@ impl Outlook {
         let has_first_news =
             |group: &Group| group.runs_seen < FIRST_RUNS.min(runs_of(run, state, group.example));
         ended as f64 > STALE_SHARE * self.open_tasks as f64 + 1.0
+            || self.unplaceable_tasks != run.unplaceable.len()
             || (ended > 0
                 && run.spec.len() <= SMALL_WORKFLOW
                 && self.groups.values().any(has_first_news))
@@ -92,7 +94,7 @@ impl Outlook {
         let known = self.shapes.len();
         self.shapes.extend((known..run.spec.len()).map(|task| Shape::of(run, TaskId::new(task))));
         self.rank.resize(run.spec.len(), 0.0);
-        self.open_tasks = order.len();
+        (self.open_tasks, self.unplaceable_tasks) = (order.len(), run.unplaceable.len());
 
         self.groups.clear();
         order.iter().for_each(|&task| self.join_group(run, state, hosts, task));

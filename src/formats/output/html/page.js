@@ -50,7 +50,8 @@ function read() {
 function reread() {
   const showsAll = view.span >= end;
   ({ plan, tasks, end, rows, height } = read());
-  mark(/** @type {HTMLInputElement} */ (element("search")).value);
+  const matches = mark(/** @type {HTMLInputElement} */ (element("search")).value);
+  if (matches.length === 1) element("details").textContent = describe(matches[0]);
   fillIn();
   look(view.from, showsAll ? end : view.span);
 }
