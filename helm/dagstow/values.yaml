@@ -1,5 +1,5 @@
 image:
-  # Build the repository's Dockerfile and push it where your nodes can pull it.
+  # Build the image (docs/install.md) and push it where your nodes can pull it.
   repository: dagstow
   # Empty means the chart's appVersion.
   tag: ""

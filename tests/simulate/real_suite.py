@@ -25,7 +25,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dagstow")
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=4)
+    parser.add_argument("--runs", type=int, default=16)
     args = parser.parse_args()
 
     calm, stormy, faults = [], [], []
