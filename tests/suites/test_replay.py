@@ -30,5 +30,6 @@ def test_sizing_gains_and_kills_few() -> None:
 
 
 def test_a_guest_is_not_held_up_by_a_full_cluster() -> None:
-    figures = measure("shared", "methylseq")
-    assert figures["small_slowdown"] <= 2 and figures["last_end_vs_blind"] >= 0.95
+    figures = measure("shared", "chipseq")
+    assert figures["small_slowdown"] <= 1.5 < figures["blind_slowdown"]
+    assert figures["last_end_vs_blind"] >= 0.95
