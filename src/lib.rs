@@ -17,16 +17,21 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+// What only a feature uses is left to the linker. The full build finds what nothing uses.
+#![cfg_attr(not(all(feature = "kubernetes", feature = "postgres")), allow(unused))]
+
 mod api;
 #[doc(hidden)]
 pub mod cli;
 mod formats;
 mod generate;
+#[cfg(feature = "kubernetes")]
 mod kubernetes;
 mod learn;
 mod live;
 mod model;
 mod planner;
+#[cfg(feature = "postgres")]
 mod postgres;
 pub mod proto;
 mod shared;

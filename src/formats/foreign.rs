@@ -44,6 +44,10 @@ pub fn recognise(text: &str) -> Option<FormatError> {
             ("a WDL workflow", "make DOT of it with `womtool graph FILE`")
         }
         () if line("process ", "{") || line("workflow", "{") => ("a Nextflow script", NEXTFLOW),
+        () if line("Building DAG of jobs", "") => (
+            "the log of Snakemake, perhaps with a graph in it",
+            "write the graph alone, without 2>&1: `snakemake --dag > dag.dot`",
+        ),
         () if line("rule ", ":") || line("configfile:", "") => ("a Snakefile", SNAKEMAKE),
         () if line("from airflow", "") || line("import airflow", "") => (
             "the Python of an Airflow DAG",
@@ -79,6 +83,11 @@ mod tests {
             ("version 1.0\nworkflow w {\n}", "WDL", "womtool"),
             ("process A {\n}\nworkflow {\n A()\n}", "Nextflow script", "-with-dag"),
             ("rule all:\n    input: 'a'", "Snakefile", "snakemake --dag"),
+            (
+                "Building DAG of jobs...\n{\n\"nodes\": [],\n\"edges\": []\n}",
+                "log of Snakemake",
+                "2>&1",
+            ),
             ("from airflow import DAG", "Airflow", "dags show"),
             ("task_id\tname\n1\tA", "Nextflow trace", "--history"),
         ];

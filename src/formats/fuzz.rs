@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` call. Any bytes may be refused, but none may cause a panic.
+//! What the targets in `.ci/fuzz` call. Any bytes may be refused, but none may cause a panic.
 //!
 //! Small grammars are reached through a file around them, so that what follows is tried too.
 
@@ -127,7 +127,7 @@ mod tests {
     }
 
     fn mutate(name: &str, target: fn(&[u8])) {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds").join(name);
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join(".ci/fuzz/seeds").join(name);
         let files = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
         let mut seeds: Vec<_> = files.map(|path| std::fs::read(path).unwrap()).collect();
         seeds.sort();

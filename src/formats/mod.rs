@@ -37,6 +37,7 @@ mod write;
 
 pub use error::{FileError, FormatError};
 pub use native::{read_fragment, read_plan};
+pub use outline::Size;
 pub use text::Source;
 pub use write::Output;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::budget::{Budget, Cost};
 use super::text::same_word;
 use super::{FormatError, units};
-use crate::model::limits;
+use crate::model::{NamedResources, limits};
 
 /// What each resource counts on top of its name.
 const ENTRY_BYTES: usize = 64;
@@ -38,6 +38,12 @@ pub fn list(text: &str) -> Result<BTreeMap<String, f64>, String> {
         Err(error) => Err(format!("the resource {word:?}: {error}")),
     };
     pairs(text).map(entry).collect()
+}
+
+/// What [`list`] reads.
+pub fn write_list(named: &NamedResources) -> String {
+    let items = named.to_units().into_iter().map(|(name, amount)| format!("{name}={amount}"));
+    items.collect::<Vec<_>>().join(" ")
 }
 
 /// Counts one task's or node's resources as copied text, since a short name may stand for many.

@@ -51,6 +51,14 @@ pub struct Adapter {
 #[error("--kubernetes found no way to the cluster")]
 pub struct NoCluster(#[from] kube::Error);
 
+/// Finds the cluster's address and credentials, without calling it.
+pub async fn client() -> Result<kube::Client, NoCluster> {
+    // The client panics if it has to choose, as it must where another crate brings a second one.
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
+    Ok(kube::Client::try_default().await?)
+}
+
 /// All that this starts ends with `shutdown`. An API server that cannot be reached is no error:
 /// the watches keep trying.
 pub async fn start(
@@ -61,12 +69,9 @@ pub async fn start(
 ) -> Result<Adapter, NoCluster> {
     let (synced, settings) = (Arc::new(OnceLock::new()), Arc::new(settings));
     let mirror = if settings.watch {
-        // The client panics if it has to choose among several, as it must in a build for tests.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
         let (sender, questions) = mpsc::channel(QUESTIONS);
         let follower = Follower {
-            client: kube::Client::try_default().await?,
+            client: client().await?,
             live: live.clone(),
             settings: settings.clone(),
             synced: synced.clone(),

@@ -42,8 +42,7 @@ pub use request::{
 };
 pub use settings::Settings;
 pub use state::{Cause, Move, Name, Revision, Run, Snapshot, TaskState};
-#[cfg(any(test, fuzzing))]
-#[allow(unused_imports, reason = "for the fuzz targets")]
+#[cfg(fuzzing)]
 pub use store::fuzz_store;
 pub use view::{
     Answer, Changes, KindSummary, NodeUsage, Phase, Placement, PlanView, SpeedSummary, Summary,

@@ -102,7 +102,10 @@ fn mutual_tls_admits_only_certificates_of_its_authority() {
             ClientCert::new_with_certs(&[certificate(&format!("{name}.pem"))], key)
         });
         let roots = RootCerts::new_with_certs(&[certificate("server-ca.pem")]);
-        let tls = TlsConfig::builder().root_certs(roots).client_cert(identity).build();
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+        let provider = tokio_rustls::rustls::crypto::ring::default_provider().into();
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider);
+        let tls = tls.root_certs(roots).client_cert(identity).build();
         let agent = ureq::Agent::config_builder().tls_config(tls).proxy(None).build().new_agent();
         assert_eq!(
             agent.get(format!("https://{}/metrics", server.http)).call().is_ok(),

@@ -23,7 +23,7 @@ use crate::api::blocking::blocking;
 use crate::api::error::ApiError;
 use crate::api::refusal::{JSON_LINES, Refusal};
 use crate::api::service::Service;
-use crate::formats::Source;
+use crate::formats::{Size, Source};
 use crate::proto::codec::check_density;
 use crate::proto::scheduler_service_server::SchedulerService;
 
@@ -116,7 +116,9 @@ fn parse<M: DeserializeOwned>(bytes: Vec<u8>) -> Result<M, ApiError> {
         if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes },
     );
     let text = source.text()?;
-    check_density(count_parts(&text), text.len()).map_err(ApiError::request)?;
+    let Size { collections, values, .. } = Size::of_json(&text);
+    check_density(collections.max((values - collections) / 2), text.len())
+        .map_err(ApiError::request)?;
     serde_json::from_str(&text).or_else(|_| {
         let mut tree =
             serde_json::from_str(&text).map_err(|error| ApiError::request(error.to_string()))?;
@@ -127,21 +129,6 @@ fn parse<M: DeserializeOwned>(bytes: Vec<u8>) -> Result<M, ApiError> {
             ApiError::request(cause.replace(vague, "it is not a number of the right kind"))
         })
     })
-}
-
-/// The objects and lists in a JSON text, or half of its values if that is more.
-fn count_parts(text: &str) -> usize {
-    let (mut containers, mut commas, mut is_quoted, mut bytes) = (0_usize, 0, false, text.bytes());
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'"' => is_quoted = !is_quoted,
-            b'\\' => _ = bytes.next(),
-            b'{' | b'[' if !is_quoted => containers += 1,
-            b',' if !is_quoted => commas += 1,
-            _ => {}
-        }
-    }
-    containers.max(commas / 2)
 }
 
 /// proto3 JSON lets `8e9` stand for an integer, which the generated code does not.

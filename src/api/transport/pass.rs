@@ -36,6 +36,7 @@ pub struct FromReplica;
 pub struct ReplicaDoor(RwLock<Option<Arc<ServerConfig>>>);
 
 impl ReplicaDoor {
+    #[cfg(feature = "postgres")]
     pub fn issue_pass(&self) -> Result<Pass, Box<dyn Error + Send + Sync>> {
         let made = rcgen::generate_simple_self_signed([NAME.to_owned()])?;
         let pass = made.cert.pem() + &made.signing_key.serialize_pem();

@@ -1,13 +1,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::kubernetes::Kubernetes;
 use crate::api::transport::{Address, ConnectionLimits, TlsFiles};
 use crate::api::{self, Limits};
 use crate::cli::inputs::{NodeDefaults, TaskDefaults};
 use crate::cli::store::StoreArgs;
 use crate::formats::{Import, units};
-use crate::{kubernetes, live};
+use crate::live;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,13 +17,14 @@ pub struct Args {
     #[arg(long, value_name = "ADDRESS")]
     pub http_addr: Option<Address>,
     /// Where other replicas reach this one's gRPC port [default: --grpc-addr]
+    #[cfg(feature = "postgres")]
     #[arg(long, value_name = "HOST:PORT", requires = "store", value_parser = host_and_port)]
     pub advertise_addr: Option<String>,
     /// How long calls under way may take after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = seconds)]
     pub drain_timeout: f64,
     /// For replays: time starts at 0, and moves only by POST /clock
-    #[arg(long, requires = "http_addr", conflicts_with = "kubernetes")]
+    #[arg(long, requires = "http_addr")]
     manual_clock: bool,
     #[command(flatten)]
     task_defaults: TaskDefaults,
@@ -36,8 +36,9 @@ pub struct Args {
     pub security: Security,
     #[command(flatten)]
     scheduling: Scheduling,
+    #[cfg(feature = "kubernetes")]
     #[command(flatten)]
-    kubernetes: Kubernetes,
+    pub kubernetes: super::kubernetes::Kubernetes,
     #[command(flatten)]
     limits: LimitArgs,
 }
@@ -148,6 +149,7 @@ impl Args {
             flap_seconds: scheduling.flap_window,
             lease_seconds: scheduling.lease,
             tenant_weights: scheduling.tenant_weight.iter().cloned().collect(),
+            #[cfg(feature = "kubernetes")]
             only_on_request: self.kubernetes.kubernetes,
             retention_seconds: scheduling.retention,
             max_workflows: limits.max_workflows,
@@ -174,10 +176,6 @@ impl Args {
             connections: self.limits.max_connections as usize,
             idle: Duration::from_secs_f64(self.limits.idle_timeout),
         }
-    }
-
-    pub fn kubernetes(&self) -> kubernetes::Settings {
-        self.kubernetes.settings(self.import())
     }
 }
 

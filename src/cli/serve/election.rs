@@ -7,10 +7,10 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Args;
+use super::{Args, usage};
 use crate::api::Gatekeeper;
 use crate::api::replica::{Relay, Role, Tenure};
-use crate::api::transport::{Pass, ReplicaDoor};
+use crate::api::transport::{Address, Pass, ReplicaDoor};
 use crate::cli::Failure;
 use crate::live::Live;
 use crate::live::store::StoreError;
@@ -173,6 +173,18 @@ impl Replica<'_> {
         }
         tenure.ended.cancelled().await;
         Err(DatabaseError::Away("a commit has failed".to_owned()).into())
+    }
+}
+
+/// Where the other replicas reach this one.
+pub fn advertised(args: &Args, grpc_address: Address) -> Result<String, Failure> {
+    match (&args.advertise_addr, grpc_address) {
+        (_, Address::Unix(_)) => Err(usage("with --store, --grpc-addr must be HOST:PORT")),
+        (Some(address), _) => Ok(address.clone()),
+        (None, Address::Tcp(address)) if address.ip().is_unspecified() => {
+            Err(usage(format!("other replicas cannot connect to {address}; give --advertise-addr")))
+        }
+        (None, address) => Ok(address.to_string()),
     }
 }
 

@@ -1,13 +1,14 @@
 //! The flags of `serve` that concern Kubernetes.
 
+use crate::cli::Failure;
 use crate::formats::{Import, units};
-use crate::kubernetes::{Grouping, Settings};
+use crate::kubernetes::{self, Grouping, Settings};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Kubernetes")]
 pub struct Kubernetes {
     /// Watch the cluster's nodes, pods and Jobs, as the pod's service account or by KUBECONFIG
-    #[arg(long)]
+    #[arg(long, conflicts_with = "manual_clock")]
     pub kubernetes: bool,
     /// Only score nodes, and never hold a pod back
     #[arg(long)]
@@ -34,6 +35,14 @@ pub struct Kubernetes {
 }
 
 impl Kubernetes {
+    /// Lets a standby fail at its start, and not when it takes over.
+    pub async fn check(&self) -> Result<(), Failure> {
+        match self.kubernetes {
+            true => kubernetes::client().await.map(drop).map_err(Failure::runtime),
+            false => Ok(()),
+        }
+    }
+
     pub fn settings(&self, import: Import) -> Settings {
         let well_known = Grouping::well_known().filter(|_| self.group_pods);
         Settings {

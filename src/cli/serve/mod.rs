@@ -2,7 +2,9 @@
 
 mod args;
 mod chores;
+#[cfg(feature = "postgres")]
 mod election;
+#[cfg(feature = "kubernetes")]
 mod kubernetes;
 mod open_files;
 
@@ -24,7 +26,6 @@ use crate::api::{self, Gatekeeper, Service, Tokens};
 use crate::live::{Live, NodeUpdate};
 use crate::model::Network;
 use chores::repeat;
-use election::Replica;
 
 impl Args {
     pub fn run(self) -> Result<(), Failure> {
@@ -46,7 +47,12 @@ impl Args {
         let tokens =
             self.security.token_file.clone().map(Tokens::load).transpose().map_err(usage)?;
         let gatekeeper = Arc::new(Gatekeeper::new(tokens, self.security.open_extender));
-        let database = self.state.database()?;
+        #[cfg(feature = "kubernetes")]
+        self.kubernetes.check().await?;
+        #[cfg(feature = "postgres")]
+        let database = self.state.database.read()?;
+        #[cfg(not(feature = "postgres"))]
+        let database = None::<()>;
         let live = database.is_none().then(|| self.open().map(Arc::new)).transpose()?;
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::runtime)?;
@@ -68,9 +74,15 @@ impl Args {
         });
 
         let election = async {
-            let Some(database) = database else { return Ok(()) };
-            let (address, shutdown) = (self.advertised(grpc_address)?, shutdown.clone());
-            Replica { args: &self, database, address, door, gatekeeper, role, shutdown }.run().await
+            #[cfg(feature = "postgres")]
+            if let Some(database) = database {
+                let address = election::advertised(&self, grpc_address)?;
+                let (args, shutdown) = (&self, shutdown.clone());
+                let replica =
+                    election::Replica { args, database, address, door, gatekeeper, role, shutdown };
+                replica.run().await?;
+            }
+            Ok::<_, Failure>(())
         };
         let drained = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
@@ -104,22 +116,27 @@ impl Args {
         }
         let (publisher, snapshots) = watch::channel(live.snapshot());
         live.listen(move |snapshot| drop(publisher.send_replace(snapshot.clone())));
-        let adapter = crate::kubernetes::start(
-            live.clone(),
-            snapshots.clone(),
-            self.kubernetes(),
-            shutdown.clone(),
-        );
-        let adapter = adapter.await.map_err(Failure::runtime)?;
+        #[cfg(feature = "kubernetes")]
+        let (extender, is_synced) = {
+            let settings = self.kubernetes.settings(self.import());
+            let adapter = crate::kubernetes::start(
+                live.clone(),
+                snapshots.clone(),
+                settings,
+                shutdown.clone(),
+            );
+            let adapter = adapter.await.map_err(Failure::runtime)?;
+            (adapter.routes, move || adapter.synced.get().is_some())
+        };
+        #[cfg(not(feature = "kubernetes"))]
+        let (extender, is_synced) = (axum::Router::new(), || true);
         let service =
             Service::new(live.clone(), snapshots, self.import(), self.limits(), shutdown.clone());
 
         let grpc = api::grpc_router(service.clone(), gatekeeper.clone())
             .await
             .map_err(Failure::runtime)?;
-        let http = api::http_router(service, gatekeeper.clone(), adapter.routes, move || {
-            adapter.synced.get().is_some()
-        });
+        let http = api::http_router(service, gatekeeper.clone(), extender, is_synced);
         let (clock, repairer, reviewer) = (live.clone(), live.clone(), live.clone());
         if !live.clock().is_manual() {
             repeat("keeping time", Duration::from_secs(1), shutdown, move || clock.tick());
@@ -146,17 +163,6 @@ impl Args {
             serve(listen("HTTP", address).await?.0, routes.http, Doors { replicas: None, ..doors });
         }
         Ok((ports, address))
-    }
-
-    fn advertised(&self, grpc_address: Address) -> Result<String, Failure> {
-        match (&self.advertise_addr, grpc_address) {
-            (_, Address::Unix(_)) => Err(usage("with --store, --grpc-addr must be HOST:PORT")),
-            (Some(address), _) => Ok(address.clone()),
-            (None, Address::Tcp(address)) if address.ip().is_unspecified() => Err(usage(format!(
-                "other replicas cannot connect to {address}; give --advertise-addr"
-            ))),
-            (None, address) => Ok(address.to_string()),
-        }
     }
 
     fn check_exposure(&self) -> Result<(), Failure> {

@@ -8,7 +8,7 @@ use std::io::Read;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use flate2::read::GzDecoder;
-use k8s_openapi::jiff::Timestamp;
+use prost_types::Timestamp;
 use serde_json::Value;
 
 use super::budget::weight_of_json;
@@ -96,9 +96,10 @@ impl History {
 fn runtime(node: &Value) -> Result<f64, String> {
     let time = |key: &str| {
         let (name, time) = (text(&node["name"]), text(&node[key]));
-        time.parse::<Timestamp>().map_err(|_| format!("{key} of {name:?} is {time:?}, not a time"))
+        let seconds = |time: Timestamp| time.seconds as f64 + f64::from(time.nanos) / 1e9;
+        time.parse().map(seconds).map_err(|_| format!("{key} of {name:?} is {time:?}, not a time"))
     };
-    Ok(time("finishedAt")?.duration_since(time("startedAt")?).as_secs_f64().max(0.0))
+    Ok((time("finishedAt")? - time("startedAt")?).max(0.0))
 }
 
 /// Argo moves a large status into `compressedNodes`, and a larger one into its database.

@@ -27,6 +27,13 @@ pub struct Benchmark {
     /// The rule and the wildcards, where the file has them.
     job: Option<(String, String)>,
     tally: Tally,
+    rows: usize,
+}
+
+impl Benchmark {
+    pub fn is_empty(&self) -> bool {
+        self.rows == 0
+    }
 }
 
 #[derive(Deserialize)]
@@ -44,8 +51,12 @@ struct Line {
 
 /// Returns `None` unless the text is a benchmark.
 pub fn read(path: &str, text: &str, budget: &Budget) -> Result<Option<Benchmark>, FormatError> {
-    let mut benchmark =
-        Benchmark { path: path.trim_matches('"').to_owned(), job: None, tally: Tally::default() };
+    let mut benchmark = Benchmark {
+        path: path.trim_matches('"').to_owned(),
+        job: None,
+        tally: Tally::default(),
+        rows: 0,
+    };
     let mut add = |seconds, mib: Option<f64>, cores, job: Option<(String, String)>| {
         // A job too short to be sampled shows 0.
         let memory = mib
@@ -54,7 +65,7 @@ pub fn read(path: &str, text: &str, budget: &Budget) -> Result<Option<Benchmark>
         benchmark
             .tally
             .add(Tally::of(Run { succeeded: true, needs: Needs { seconds, memory, cores } }));
-        benchmark.job = job;
+        (benchmark.job, benchmark.rows) = (job, benchmark.rows + 1);
         budget.spend(Cost::HistoryRows, 1)
     };
     let is_header =
@@ -108,7 +119,7 @@ impl<'a> BenchmarkIndex<'a> {
             return index;
         }
         let kinds: HashSet<_> = kinds.collect();
-        for Benchmark { path, job, tally } in benchmarks {
+        for Benchmark { path, job, tally, .. } in benchmarks {
             let job = job.as_ref().map(|(rule, values)| (rule.as_str(), values.as_str()));
             let Some((kind, values)) = job.or_else(|| Some((kind_in(path, &kinds)?, path))) else {
                 index.stray = Some(path);

@@ -54,7 +54,10 @@ impl History {
     fn add(&mut self, source: &Source, text: &str, budget: &Budget) -> Result<(), FormatError> {
         let records = &mut self.records;
         if let Some(benchmark) = benchmark::read(&source.name, text, budget)? {
-            records.benchmarks.push(benchmark);
+            match benchmark.is_empty() {
+                true => self.warnings.push(format!("{} has a header, but no row", source.name)),
+                false => records.benchmarks.push(benchmark),
+            }
             return Ok(());
         }
         let is_list = text.trim_start().starts_with('[');

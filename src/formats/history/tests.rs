@@ -139,3 +139,10 @@ fn a_script_of_many_lines_may_be_in_any_column() {
     let refusal = read(PROCESSES, &[("trace", &traces[0].replace("7s", "soon"))]).unwrap_err();
     assert!(refusal.starts_with("trace: line 6: realtime"), "{refusal}");
 }
+
+#[test]
+fn a_benchmark_without_a_row_is_pointed_out() {
+    let files = [("benchmarks/a.tsv", "s\th:m:s\tmax_rss\n")];
+    let warnings = read("tasks: [{id: a, work: 1, memory: 1}]", &files).unwrap().warnings;
+    assert_eq!(warnings, ["benchmarks/a.tsv has a header, but no row"]);
+}

@@ -1,6 +1,5 @@
 //! The fields of a pod that say which nodes it may use.
 
-use k8s_openapi::api::core;
 use serde::Deserialize;
 
 use super::nullable;
@@ -27,12 +26,22 @@ impl Affinity {
     }
 }
 
-/// Reads a pod's toleration, in which later versions of Kubernetes may have further fields.
-pub fn tolerated(toleration: &core::v1::Toleration) -> proto::Toleration {
-    let core::v1::Toleration { key, operator, value, effect, .. } = toleration.clone();
-    let [key, operator, value, effect] =
-        [key, operator, value, effect].map(Option::unwrap_or_default);
-    proto::Toleration { key, operator, value, effect }
+/// A pod's toleration, in which later versions of Kubernetes may have further fields.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct PodToleration {
+    key: Option<String>,
+    operator: Option<String>,
+    value: Option<String>,
+    effect: Option<String>,
+}
+
+impl From<&PodToleration> for proto::Toleration {
+    fn from(PodToleration { key, operator, value, effect }: &PodToleration) -> Self {
+        let [key, operator, value, effect] =
+            [key, operator, value, effect].map(|field| field.clone().unwrap_or_default());
+        Self { key, operator, value, effect }
+    }
 }
 
 /// A toleration as people type it, whose `tolerationSeconds` placement can ignore.

@@ -1,13 +1,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use k8s_openapi::api::core::v1::Toleration;
 use serde::Deserialize;
 
 use super::amounts::{Amounts, CPU, MEMORY, PODS};
-use super::constraints::{Affinity, tolerated};
+use super::constraints::{Affinity, PodToleration};
 use super::{Quantity, nullable};
 use crate::formats::units::UnitError;
 use crate::model::{Constraints, Cores, Resources, limits};
+use crate::proto;
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -32,7 +32,7 @@ pub struct PodSpec {
     #[serde(deserialize_with = "nullable")]
     affinity: Affinity,
     #[serde(deserialize_with = "nullable")]
-    tolerations: Vec<Toleration>,
+    tolerations: Vec<PodToleration>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -123,7 +123,8 @@ impl PodSpec {
     /// The nodes that the pod may use, whether or not it is bound to one.
     pub fn constraints(&self) -> Result<Constraints, PodError> {
         let terms = self.affinity.required_terms().iter().map(|term| term.clone().into_model());
-        let tolerations = self.tolerations.iter().map(|given| tolerated(given).into_model());
+        let tolerations =
+            self.tolerations.iter().map(|given| proto::Toleration::from(given).into_model());
         Ok(Constraints {
             selector: self.node_selector.clone(),
             terms: terms.collect::<Result<_, _>>().map_err(PodError::Constraint)?,

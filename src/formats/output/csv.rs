@@ -1,18 +1,20 @@
 use std::io::{self, Write};
 
 use super::Planned;
+use crate::formats::resources;
 
 pub fn write(planned: &Planned, out: &mut impl Write) -> io::Result<()> {
     let Planned { input, cluster, plan, .. } = planned;
     let mut writer = csv::Writer::from_writer(out);
     let header =
         ["task", "node", "start_seconds", "finish_seconds", "memory_bytes", "cores", "waits_for"];
-    writer.write_record(header)?;
+    let has_resources = planned.has_further_resources();
+    writer.write_record(header.into_iter().chain(has_resources.then_some("resources")))?;
     for &task in &plan.mapping.order {
         let spec = input.workflow.task(task);
         let waits: Vec<_> =
             plan.mapping.waits[task].iter().map(|&on| &input.workflow.task(on).id).collect();
-        writer.write_record([
+        let cells = [
             inert(&spec.id),
             inert(&cluster.node(plan.mapping.node[task]).name),
             plan.timing.start[task].to_string(),
@@ -21,7 +23,9 @@ pub fn write(planned: &Planned, out: &mut impl Write) -> io::Result<()> {
             spec.cores.to_string(),
             // Any separator could be part of an id.
             serde_json::to_string(&waits)?,
-        ])?;
+        ];
+        let resources = has_resources.then(|| inert(&resources::write_list(&spec.named)));
+        writer.write_record(cells.into_iter().chain(resources))?;
     }
     writer.flush()
 }

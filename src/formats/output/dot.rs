@@ -2,6 +2,7 @@ use std::io::{self, Write};
 
 use super::Planned;
 use super::text::duration;
+use crate::formats::resources;
 use crate::model::Storage;
 
 /// Tasks grouped by node, the critical path in red and waits dashed. The weights are attributes.
@@ -27,9 +28,13 @@ pub fn write(planned: &Planned, out: &mut impl Write) -> io::Result<()> {
             let spec = workflow.task(task);
             let (start, finish) =
                 (duration(plan.timing.start[task]), duration(plan.timing.finish[task]));
+            let further = match spec.named.is_empty() {
+                true => String::new(),
+                false => format!(", resources={}", quoted(&resources::write_list(&spec.named))),
+            };
             writeln!(
                 out,
-                "    {} [label={}, work={}, memory={}, cores={}{}]",
+                "    {} [label={}, work={}, memory={}, cores={}{further}{}]",
                 id(task),
                 quoted(&format!("{}\n{start} to {finish}", spec.id)),
                 spec.work,

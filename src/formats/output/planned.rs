@@ -25,6 +25,10 @@ pub enum WriteError {
 }
 
 impl Planned<'_> {
+    pub fn has_further_resources(&self) -> bool {
+        self.input.workflow.tasks().iter().any(|task| !task.named.is_empty())
+    }
+
     pub fn message(&self) -> proto::Plan {
         proto::Plan::from_model(self.plan, &self.input.workflow, self.cluster, self.node_affinities)
     }

@@ -8,14 +8,17 @@ use crate::planner::{self, Control, Options};
 
 const HOSTILE: &str = "=1</script><b>\"a\\\n\u{1b}[2J: #x";
 
-/// Two tasks that share one core, the first with a hostile name.
+/// Two tasks that share one core, the first with a hostile name and the second with a GPU.
 fn render(output: Output) -> String {
-    let tasks = json!([{"id": HOSTILE, "work": 2}, {"id": "no", "work": 1}]);
+    let gpu = json!({"nvidia.com/gpu": 1});
+    let tasks = json!([{"id": HOSTILE, "work": 2}, {"id": "no", "work": 1, "resources": gpu}]);
     let edges = json!([{"from": HOSTILE, "to": "no", "bytes": 5}]);
     let input =
         workflow(&json!({"name": HOSTILE, "tasks": tasks, "edges": edges}).to_string()).unwrap();
-    let (cluster, _) =
-        cluster(&json!({"nodes": [{"name": HOSTILE, "memory": "1Gi"}]}).to_string()).unwrap();
+    let (cluster, _) = cluster(
+        &json!({"nodes": [{"name": HOSTILE, "memory": "1Gi", "resources": gpu}]}).to_string(),
+    )
+    .unwrap();
     let plan =
         planner::plan(&input.workflow, &cluster, &Options::default(), &Control::default()).unwrap();
     let mut out = Vec::new();
@@ -56,6 +59,14 @@ fn dot_reads_back_as_the_same_graph() {
         edges(&workflow(&render(Output::Dot)).unwrap().workflow),
         [format!("{HOSTILE}>no:5")]
     );
+}
+
+#[test]
+fn further_resources_are_shown() {
+    assert!(render(Output::Table).contains(", 1 nvidia.com/gpu"));
+    assert!(render(Output::Csv).ends_with(",nvidia.com/gpu=1\n"));
+    let read_back = workflow(&render(Output::Dot)).unwrap().workflow;
+    assert_eq!(read_back.tasks().last().unwrap().named.get("nvidia.com/gpu"), 1000);
 }
 
 #[test]

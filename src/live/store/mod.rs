@@ -26,7 +26,7 @@ pub use backup::Backup;
 use backup::BackupError;
 pub use disk::Disk;
 pub use error::StoreError;
-#[cfg(any(test, fuzzing))]
+#[cfg(fuzzing)]
 pub use fuzz::fuzz_store;
 pub use journal::Journal;
 pub use records::{Batch, Records, Store};

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, StorageBackend};
 
+use super::fuzz::fuzz_store;
 use super::*;
 use crate::live::tests::{bag, submission, upserting};
 use crate::live::{Clock, Live, LiveError, Outcome, Pace, Report, Settings};

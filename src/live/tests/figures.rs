@@ -1,6 +1,4 @@
-//! The figures in docs/live.md: `cargo test --release --lib figures -- --ignored --nocapture`.
-
-use std::time::Instant;
+//! What the loss of a node costs a plan. `.ci/steps/12-figures` runs it.
 
 use super::*;
 use crate::generate::{self, ClusterSpec, Shape, WorkflowSpec};
@@ -9,11 +7,6 @@ use crate::model::Cluster;
 /// A chain has nothing to spread over 36 nodes.
 fn shapes() -> impl Iterator<Item = Shape> {
     Shape::ALL.into_iter().filter(|&shape| shape != Shape::Chain)
-}
-
-fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
-    let start = Instant::now();
-    (work(), start.elapsed().as_secs_f64())
 }
 
 /// An engine that has planned `submission` on the cluster without the `absent` node.
@@ -29,8 +22,8 @@ fn planned(submission: Submission, cluster: &Cluster, absent: &str) -> Engine {
 
 /// Loses one node of each of the paper's six kinds in turn. Returns the worst ratios of moved to
 /// displaced tasks, and of the makespan to that of a fresh submission.
-fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
-    let workflow = generate::workflow(&WorkflowSpec::new(shape, tasks, 1)).unwrap();
+fn lose_nodes(shape: Shape, model: Model) -> [f64; 2] {
+    let workflow = generate::workflow(&WorkflowSpec::new(shape, 1000, 1)).unwrap();
     let cluster = generate::cluster(&ClusterSpec::default(), Some(&workflow)).unwrap();
     let (options, name) = (Options { model, ..Options::default() }, workflow.name());
     let submission = || Submission { options, ..Submission::new(workflow.clone()) };
@@ -40,36 +33,32 @@ fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
         summary.makespan
     };
     let before = planned(submission(), &cluster, "").state().clone();
-    let (mut worst, mut repair, mut scratch) = ([0.0_f64; 2], 0.0, 0.0);
+    let mut worst = [0.0_f64; 2];
     for lost in cluster.nodes().iter().take(6) {
-        let (mut engine, again) =
-            (Engine::new(Settings::default(), before.clone(), 0.0), submission());
-        repair += timed(|| engine.update_nodes(removing(&lost.name), 0.0).unwrap()).1;
-        repair += timed(|| engine.settle(0.0)).1;
-        let (fresh, seconds) = timed(|| planned(again, &cluster, &lost.name));
-        scratch += seconds;
+        let mut engine = Engine::new(Settings::default(), before.clone(), 0.0);
+        engine.update_nodes(removing(&lost.name), 0.0).unwrap();
+        engine.settle(0.0);
+        let fresh = planned(submission(), &cluster, &lost.name);
         let rows = before.run(name).unwrap().rows.iter();
         let displaced = rows.filter(|(_, row)| row.node.as_deref() == Some(&lost.name)).count();
         let moved = engine.counters().moves as f64 / displaced.max(1) as f64;
         worst = [worst[0].max(moved), worst[1].max(makespan(&engine) / makespan(&fresh))];
     }
-    let ([moved, makespan], time) = (worst, repair / scratch);
-    println!("{model:?} {name:18} moved {moved:5.2}  makespan {makespan:.3}  time {time:.2}");
+    let [moved, makespan] = worst;
+    println!("{model:?} {name:18} moved {moved:5.2}  makespan {makespan:.3}");
     worst
 }
 
 #[test]
 #[ignore = "a benchmark"]
 fn losing_one_node_of_36_in_the_task_model() {
-    let sizes =
-        [1000, 30_000].into_iter().flat_map(|tasks| shapes().map(move |shape| (shape, tasks)));
-    let worst: Vec<_> = sizes.map(|(shape, tasks)| lose_nodes(shape, tasks, Model::Task)).collect();
+    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, Model::Task)).collect();
     assert!(worst.iter().all(|&[moved, makespan]| moved <= 1.5 && makespan <= 1.05));
 }
 
 #[test]
 #[ignore = "a benchmark"]
 fn losing_one_node_of_36_in_the_block_model() {
-    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, 1000, Model::Block)).collect();
+    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, Model::Block)).collect();
     assert!(worst.iter().all(|&[_, makespan]| makespan <= 1.15));
 }

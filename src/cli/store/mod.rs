@@ -1,17 +1,17 @@
 //! Backups, which also move the state from one store to another.
 
+#[cfg(feature = "postgres")]
+mod database;
+
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use tokio_util::sync::CancellationToken;
-
 use super::remote::ConnectionArgs;
 use super::{Failure, inputs, print};
 use crate::live::store::{Backup, Disk, Store, StoreError};
-use crate::postgres::{Database, Fenced};
 use crate::proto::ExportStateRequest;
 
 /// Where the state is kept.
@@ -21,28 +21,9 @@ pub struct StoreArgs {
     /// The directory of the embedded store
     #[arg(long, value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
-    /// A database instead, which replicas share: postgres://USER@HOST:PORT/DATABASE
-    #[arg(long, value_name = "URL", conflicts_with = "state_dir")]
-    store: Option<String>,
-    /// A file whose first line is its password [default: the variable PGPASSWORD]
-    #[arg(long, value_name = "FILE", requires = "store")]
-    store_password_file: Option<PathBuf>,
-    /// Demand TLS of the database, with a certificate from this authority
-    #[arg(long, value_name = "PEM", requires = "store")]
-    store_ca: Option<PathBuf>,
-}
-
-impl StoreArgs {
-    pub fn database(&self) -> Result<Option<Database>, Failure> {
-        let Some(url) = &self.store else { return Ok(None) };
-        let database =
-            Database::new(url, self.store_password_file.as_deref(), self.store_ca.as_deref())
-                .map_err(|error| Failure::Usage(format!("--store: {error}")))?;
-        if database.is_unverified() {
-            tracing::warn!("the database's certificate is not checked; give --store-ca");
-        }
-        Ok(Some(database))
-    }
+    #[cfg(feature = "postgres")]
+    #[command(flatten)]
+    pub database: database::DatabaseArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -89,11 +70,9 @@ impl Export {
 
     /// `None` if no store is named.
     async fn read_store(&self) -> Result<Option<Backup>, Failure> {
-        if let Some(database) = self.store.database()? {
-            let records = async {
-                Backup::of_records(&database.for_reading().connect().await?.records().await?)
-            };
-            return records.await.map(Some).map_err(blame("the database"));
+        #[cfg(feature = "postgres")]
+        if let Some(database) = self.store.database.read()? {
+            return database::export(database).await.map(Some).map_err(blame("the database"));
         }
         let Some(directory) = &self.store.state_dir else { return Ok(None) };
         if !Disk::exists(directory) {
@@ -136,33 +115,21 @@ impl Import {
         let backup = Backup::from_bytes(&source.bytes)
             .map_err(|error| Failure::Usage(format!("{}: {error}", source.name)))?;
         let contents = contents(&backup);
-        match (self.store.database()?, &self.store.state_dir) {
-            (Some(database), _) => {
-                self.fill_database(&database, backup).await.map_err(blame("the database"))?;
-            }
-            (None, Some(directory)) => {
-                let mut disk = Disk::open(directory).map_err(blame(directory.display()))?;
-                backup.restore(&mut disk, self.replace).map_err(blame(directory.display()))?;
-            }
-            (None, None) => return Err(Failure::Usage("give --state-dir or --store".to_owned())),
-        }
+        self.restore(backup).await?;
         print(|out| writeln!(out, "Imported {contents}."))
     }
 
-    /// Leads for one commit, so that no replica works from what it replaces.
-    async fn fill_database(
-        &self,
-        database: &Database,
-        backup: Backup,
-    ) -> Result<(), Box<dyn std::error::Error>> {
-        let connection = database.connect().await?;
-        connection.create_tables().await?;
-        let term = connection.take_lease("", "", "").await?.ok_or(StoreError::InUse)?;
-        let mut store = Fenced::open(database, &term, CancellationToken::new()).await?;
-        let outcome = backup.restore(&mut store, self.replace);
-        // If this fails, the lease runs out by itself.
-        let _ = connection.resign(&term).await;
-        Ok(outcome?)
+    async fn restore(&self, backup: Backup) -> Result<(), Failure> {
+        #[cfg(feature = "postgres")]
+        if let Some(database) = self.store.database.read()? {
+            let imported = database::import(&database, backup, self.replace);
+            return imported.await.map_err(blame("the database"));
+        }
+        let Some(directory) = &self.store.state_dir else {
+            return Err(Failure::Usage("give --state-dir or --store".to_owned()));
+        };
+        let mut disk = Disk::open(directory).map_err(blame(directory.display()))?;
+        backup.restore(&mut disk, self.replace).map_err(blame(directory.display()))
     }
 }
 
