@@ -32,11 +32,11 @@
 - title: Calls
   unit: reqps
   queries:
-    "{{method}} {{code}}": sum by (method, code) (rate(dagstow_requests_total{OWN}[$__rate_interval]))
+    "{{method}} {{code}}": sum by (method, code) (rate(dagstow_requests_total{OWN}[$__rate_interval]) and on(pod) dagstow_leader{OWN} == 1)
 - title: Time to answer, 99th percentile
   unit: s
   queries:
-    "{{method}}": histogram_quantile(0.99, sum by (method, le) (rate(dagstow_request_seconds_bucket{OWN}[$__rate_interval])))
+    "{{method}}": histogram_quantile(0.99, sum by (method, le) (rate(dagstow_request_seconds_bucket{OWN}[$__rate_interval]) and on(pod) dagstow_leader{OWN} == 1))
 - title: Health
   unit: short
   queries:

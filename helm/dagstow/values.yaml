@@ -45,7 +45,7 @@ postgres:
   # A Secret with the password, and perhaps the certificate of the server's authority.
   existingSecret: ""
   passwordKey: password
-  # Empty means the system's authorities.
+  # Without one, the certificate is checked only if the URL says sslmode=verify-full.
   caKey: ""
 
 # Speeds by instance type, for nodes without dagstow/speed. Example: {c7i.2xlarge: 1.6}

@@ -31,6 +31,10 @@ impl Gatekeeper {
         Self { tokens, open_extender, calls: Calls::default() }
     }
 
+    pub fn count_lost_term(&self) {
+        self.calls.lost_terms.inc();
+    }
+
     /// What the caller may do, and the token that this depends on.
     fn check(&self, request: &Request) -> Result<(Access, Option<String>), Status> {
         // Otherwise any web page could post to a port on its visitor's machine.

@@ -47,12 +47,15 @@ type Labels<const N: usize> = [(&'static str, String); N];
 pub struct Calls {
     total: Family<Labels<2>, Counter>,
     seconds: Family<Labels<1>, Histogram, fn() -> Histogram>,
+    /// Outlasts the terms, unlike the counters of their schedulers.
+    pub(super) lost_terms: Counter,
 }
 
 impl Default for Calls {
     fn default() -> Self {
         let histogram = || Histogram::new(exponential_buckets(0.000_25, 4.0, 10));
-        Self { total: Family::default(), seconds: Family::new_with_constructor(histogram) }
+        let seconds = Family::new_with_constructor(histogram as fn() -> Histogram);
+        Self { total: Family::default(), seconds, lost_terms: Counter::default() }
     }
 }
 
@@ -74,6 +77,12 @@ pub fn page(calls: &Calls, live: Option<&Live>) -> Response {
     let mut registry = Registry::with_prefix("dagstow");
     registry.register("requests", "Calls by method and outcome", calls.total.clone());
     registry.register("request_seconds", "Time until a call was answered", calls.seconds.clone());
+    let lost_terms = calls.lost_terms.clone();
+    registry.register(
+        "lost_terms",
+        "Times that this replica ceased to lead unwillingly",
+        lost_terms,
+    );
     let leads = ConstGauge::new(i64::from(live.is_some()));
     registry.register("leader", "Whether this process schedules, or only relays calls", leads);
     live.into_iter().for_each(|live| describe(live, &mut registry));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::stream::{BoxStream, Stream, StreamExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
@@ -17,7 +17,7 @@ use super::reader::Reader;
 use super::watch::Watcher;
 use super::{intake, planning, views};
 use crate::formats::Import;
-use crate::live::{Live, Snapshot};
+use crate::live::{Live, LiveError, Snapshot};
 use crate::planner::{Control, PlanError};
 use crate::proto::scheduler_service_server::SchedulerService;
 use crate::proto::*;
@@ -128,7 +128,13 @@ impl Service {
     ) -> Result<BoxStream<'static, Result<StreamNodesResponse, Status>>, Status> {
         let (access, service) = (Access::of(&request), self.clone());
         access.check_cluster_write()?;
-        let updates = request.into_inner().take_until(self.shutdown.clone().cancelled_owned());
+        let shutdown = self.shutdown.clone();
+        let updates = request.into_inner().take_until(shutdown.clone().cancelled_owned());
+        // A stream that is cut short must not look as if all of it had been stored.
+        let cut = std::iter::from_fn(move || {
+            shutdown.is_cancelled().then(|| Err(ApiError::from(LiveError::Closed).into()))
+        });
+        let updates = updates.chain(stream::iter(cut.take(1)));
         let store = move |(index, message): (usize, Result<StreamNodesRequest, Status>)| {
             let (access, service) = (access.clone(), service.clone());
             async move {

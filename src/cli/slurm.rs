@@ -36,6 +36,9 @@ pub struct Run {
     /// Run every task, also those that have succeeded before
     #[arg(long)]
     fresh: bool,
+    /// Run nothing, but cancel the jobs that a stopped runner has left in the queue
+    #[arg(long, conflicts_with = "fresh")]
+    cancel: bool,
     /// When a job is pinned to the node that the service chooses
     #[arg(long, value_enum, value_name = "WHEN", default_value_t = Pin::Auto)]
     pin: Pin,
@@ -123,6 +126,9 @@ impl Run {
             return Err(Failure::Usage("the workflow needs a name: use --name".to_owned()));
         }
         let cluster = Cluster::read(&settings).await?;
+        if self.cancel {
+            return Ok(slurm::cancel(&cluster, &settings).await?);
+        }
         let has_own = || DEFAULT_GRPC_ADDR.parse().is_ok_and(slurm::is_own_listener);
         let own = || has_own().then(|| connection(DEFAULT_GRPC_ADDR));
         if let Some(connection) = self.connection.or_else(own) {
@@ -160,7 +166,7 @@ impl From<RunError> for Failure {
             RunError::Service(status) => status.into(),
             RunError::Format(error) => error.into(),
             RunError::TooLarge { .. } => Status::failed_precondition(error.to_string()).into(),
-            RunError::NameTaken(_) => Self::Usage(error.to_string()),
+            RunError::NameTaken(_) | RunError::LegacyRun { .. } => Self::Usage(error.to_string()),
             RunError::Failed { .. } => Self::Negative(error.to_string()),
             _ => Self::Runtime(error.to_string()),
         }

@@ -22,7 +22,7 @@ use super::argo;
 use super::job::{Job, JobObject};
 use super::mirror::Mirror;
 use super::object::Uid;
-use super::perform::Performer;
+use super::perform::{Leads, Performer};
 use super::pod::{Pod, PodObject};
 use super::settings::Settings;
 use super::verdict::{Question, Verdict};
@@ -57,6 +57,7 @@ pub struct Follower {
     pub live: Arc<Live>,
     pub settings: Arc<Settings>,
     pub synced: Arc<OnceLock<()>>,
+    pub leads: Leads,
     pub shutdown: CancellationToken,
 }
 
@@ -74,8 +75,8 @@ impl Follower {
             WatchStream::new(snapshots).map(|_| News::Nudge).boxed(),
             IntervalStream::new(tokio::time::interval(TICK)).map(|_| News::Nudge).boxed(),
         ]);
-        let Self { client, live, settings, synced, shutdown } = self;
-        let performer = Performer::new(client, settings.import.clone(), sender, shutdown);
+        let Self { client, live, settings, synced, leads, shutdown } = self;
+        let performer = Performer::new(client, settings.import.clone(), sender, leads, shutdown);
         let (mut mirror, mut open) = (Mirror::new(live, settings), Vec::new());
         let (mut has_nodes, mut has_pods) = (false, false);
         let mut batches = stream::select_all(sources).ready_chunks(BATCH);
@@ -114,8 +115,10 @@ impl Follower {
         let node = move |node: NodeObject| read_node(&node, &for_nodes.import.speeds);
         let pod = move |pod: PodObject| Some(Box::new(Pod::new(pod, &for_pods)));
         let job = move |job: JobObject| Job::new(job, &for_jobs);
+        let pool =
+            Config { label_selector: self.settings.node_selector.clone(), ..Config::default() };
         let mut watches = vec![
-            changes(nodes, Config::default(), node).map(News::Node).boxed(),
+            changes(nodes, pool, node).map(News::Node).boxed(),
             changes(pods, Config::default(), pod).map(News::Pod).boxed(),
             changes(jobs, Config::default(), job).map(News::Job).boxed(),
         ];

@@ -36,6 +36,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::extender::Extender;
 use self::follow::Follower;
+use self::perform::Leads;
 use crate::live::{Live, Snapshot};
 
 /// The calls of kube-scheduler that may queue for the mirror.
@@ -65,6 +66,7 @@ pub async fn start(
     live: Arc<Live>,
     snapshots: Receiver<Arc<Snapshot>>,
     settings: Settings,
+    leads: Leads,
     shutdown: CancellationToken,
 ) -> Result<Adapter, NoCluster> {
     let (synced, settings) = (Arc::new(OnceLock::new()), Arc::new(settings));
@@ -75,6 +77,7 @@ pub async fn start(
             live: live.clone(),
             settings: settings.clone(),
             synced: synced.clone(),
+            leads,
             shutdown: shutdown.clone(),
         };
         tokio::spawn(shutdown.run_until_cancelled_owned(follower.run(snapshots, questions)));

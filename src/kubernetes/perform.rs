@@ -28,10 +28,14 @@ const CALLS: usize = 32;
 const EVENT_CALLS: usize = 4;
 const MESSAGE_CHARS: usize = 1000;
 
+/// Whether this process still leads. One that wakes from a freeze must not act on what it knew.
+pub type Leads = Arc<dyn Fn() -> bool + Send + Sync>;
+
 pub struct Performer {
     client: Client,
     import: Import,
     feedback: UnboundedSender<Feedback>,
+    leads: Leads,
     shutdown: CancellationToken,
     calls: Semaphore,
     event_calls: Semaphore,
@@ -43,11 +47,21 @@ impl Performer {
         client: Client,
         import: Import,
         feedback: UnboundedSender<Feedback>,
+        leads: Leads,
         shutdown: CancellationToken,
     ) -> Arc<Self> {
         let (calls, event_calls) = (Semaphore::new(CALLS), Semaphore::new(EVENT_CALLS));
         let lacks_metrics = AtomicBool::new(false);
-        Arc::new(Self { client, import, feedback, shutdown, calls, event_calls, lacks_metrics })
+        Arc::new(Self {
+            client,
+            import,
+            feedback,
+            leads,
+            shutdown,
+            calls,
+            event_calls,
+            lacks_metrics,
+        })
     }
 
     /// The mirror repeats what matters until it sees the effect, so a failure is only logged.
@@ -56,6 +70,9 @@ impl Performer {
         tokio::spawn(self.shutdown.clone().run_until_cancelled_owned(async move {
             let is_event = matches!(action, Action::Tell { .. });
             let _turn = if is_event { &this.event_calls } else { &this.calls }.acquire().await;
+            if !(this.leads)() {
+                return;
+            }
             match this.perform(&action).await {
                 Err(kube::Error::Api(status)) if status.code == 404 => {}
                 Err(error) => tracing::warn!(?action, %error, "the API server refused a call"),

@@ -9,6 +9,8 @@ use crate::formats::Import;
 pub struct Settings {
     /// Whether the inventory and the task reports come from the cluster.
     pub watch: bool,
+    /// The labels of the nodes that are watched, if not all are.
+    pub node_selector: Option<String>,
     /// Only score nodes.
     pub advisory: bool,
     /// Take on Argo Workflows.
@@ -27,6 +29,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             watch: false,
+            node_selector: None,
             advisory: false,
             argo: false,
             scheduler_name: "dagstow".to_owned(),

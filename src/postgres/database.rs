@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use tokio::time::timeout;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use futures_util::future::{FutureExt, select_ok};
+use tokio::time::{sleep, timeout};
+use tokio_postgres::config::{Host, LoadBalanceHosts, SslMode, TargetSessionAttrs};
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
@@ -14,6 +15,10 @@ use super::tls::Trust;
 use crate::formats::Source;
 
 const CONNECT_TIME: Duration = Duration::from_secs(3);
+/// A host that accepts and then stays silent holds an attempt up. So with several hosts, further
+/// attempts follow this closely, each with the hosts in another order.
+const ATTEMPTS: u32 = 8;
+const ATTEMPT_GAP: Duration = Duration::from_millis(250);
 /// A connection whose packets go unanswered for this long is given up.
 const SILENCE: Duration = Duration::from_secs(10);
 
@@ -89,6 +94,7 @@ impl Database {
         }
         config
             .target_session_attrs(TargetSessionAttrs::ReadWrite)
+            .load_balance_hosts(LoadBalanceHosts::Random)
             .connect_timeout(CONNECT_TIME)
             .tcp_user_timeout(SILENCE)
             .keepalives_idle(SILENCE);
@@ -125,13 +131,16 @@ impl Database {
             config.password(password(path)?);
         }
         let tls = MakeRustlsConnect::new(self.trust.client_config()?);
-        let connect = async {
-            let (client, driver) = config.connect(tls).await?;
+        let (config, tls, hosts) = (&config, &tls, config.get_hosts().len() as u32);
+        let attempt = |number| async move {
+            sleep(ATTEMPT_GAP * number).await;
+            let (client, driver) = config.connect(tls.clone()).await?;
             let driver = AbortOnDropHandle::new(tokio::spawn(driver));
             client.batch_execute(SESSION).await?;
-            Ok(Connection { client, _driver: driver })
+            Ok::<_, DatabaseError>(Connection { client, _driver: driver })
         };
-        timeout(CONNECT_TIME * (config.get_hosts().len() as u32 + 1), connect).await?
+        let attempts = (0..if hosts > 1 { ATTEMPTS } else { 1 }).map(|it| attempt(it).boxed());
+        Ok(timeout(CONNECT_TIME * (hosts + 1), select_ok(attempts)).await??.0)
     }
 }
 

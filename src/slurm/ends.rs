@@ -49,6 +49,10 @@ async fn recall(mut jobs: Vec<Job>, cluster: &mut Cluster, folder: &Folder) -> V
                 (Some(account), _) => (account.ending, account.node, account.seconds),
                 (None, Some(it)) if it.has_succeeded => (Ending::Succeeded, it.node, it.seconds),
                 (None, Some(it)) => (Ending::Failed, it.node, it.seconds),
+                // An element of an array that is cancelled before its start leaves no trace.
+                (None, None) if job.is_pending() && job.id.index.is_some() => {
+                    (Ending::Failed, String::new(), 0)
+                }
                 (None, None) => (Ending::Lost, job.node.clone(), job.seconds),
             };
         job.state = JobState::Ended(ending);

@@ -27,6 +27,11 @@ pub enum RunError {
         "the service has a workflow {0:?} from another user, file or folder; use --name, or delete it"
     )]
     NameTaken(String),
+    #[error(
+        "a run of dagstow 0.1 still has jobs ({}). To continue it, start its service first; \
+         to run this workflow beside it, use --fresh", .logs.display()
+    )]
+    LegacyRun { logs: PathBuf },
     #[error("the service no longer has workflow {0:?}, so its jobs were cancelled")]
     Deleted(String),
     #[error("failed: {tasks}; never ran: {cancelled}; logs: {}", .logs.display())]

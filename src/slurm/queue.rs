@@ -161,6 +161,11 @@ impl Job {
         self.state == JobState::Pending
     }
 
+    pub fn asks_too_long(&self) -> bool {
+        let reasons = ["MaxWallDurationPerJob", "PartitionTimeLimit"];
+        self.is_pending() && reasons.iter().any(|reason| self.reason.contains(reason))
+    }
+
     /// A job of 100 MiB with a limit of five minutes on the node `n`, in the run `r`.
     #[cfg(test)]
     pub fn example(number: u64, state: &str, slot: Slot, attempt: u32) -> Self {

@@ -28,6 +28,10 @@ pub struct Record {
     /// A digest of all that the jobs were submitted with.
     pub requests: String,
     pub has_succeeded: bool,
+    /// Whether the submission went to a private service, which no other knows of.
+    pub was_private: bool,
+    /// The run before this one, whose jobs may take a while to end.
+    pub replaced: String,
     /// By the fingerprint of each task.
     slots: BTreeMap<String, Slot>,
     next_slot: Slot,
@@ -38,7 +42,8 @@ impl Record {
     pub fn begin(&mut self, name: &str) {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
         let run = format!("{now}-{}-{}", std::process::id(), name_mark(name));
-        *self = Self { run, submission: self.submission.clone(), ..Self::default() };
+        let Self { run: replaced, submission, .. } = std::mem::take(self);
+        *self = Self { run, submission, replaced, ..Self::default() };
     }
 
     /// A task keeps its slot, and so its result, while its id, its command and all of its ancestors

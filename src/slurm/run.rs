@@ -1,5 +1,8 @@
 //! A run from its beginning, or from where the last runner left it, to its conclusion.
 
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+
 use prost::Message;
 use tonic::Code;
 use tonic::service::Interceptor;
@@ -8,6 +11,7 @@ use tracing::{info, warn};
 use super::cluster::Cluster;
 use super::error::RunError;
 use super::folder::Folder;
+use super::legacy;
 use super::record::{self, Record, RecordFile};
 use super::report::is_over;
 use super::service::{Service, submission};
@@ -53,18 +57,26 @@ pub async fn start<I: Interceptor>(
 ) -> Result<Run, RunError> {
     let file = RecordFile::open(settings, cluster.name())?;
     let mut record = file.read()?;
-    let is_known = recognise(service, is_private, &mut record, settings).await?;
+    if record.run.is_empty()
+        && let Some(run) = legacy::find(service, cluster, workload, settings).await?
+    {
+        (record.run, record.submission) = (run.clone(), run);
+    }
+    let is_known = recognise(service, is_private, &record).await?;
     // Deleting a workflow that has succeeded is a way to have it run again.
-    let was_deleted = record.has_succeeded && !is_private && !is_known;
+    let was_deleted = record.has_succeeded && !record.was_private && !is_private && !is_known;
+    if was_deleted {
+        info!("the service no longer has the last run, so every task runs again");
+    }
     if settings.fresh || was_deleted || record.run.is_empty() {
-        let old = cluster.jobs.iter().filter(|job| job.tag.run == record.run && job.is_live());
-        cluster.slurm.cancel(&Vec::from_iter(old.map(|job| job.id))).await?;
+        cancel_jobs(cluster, &record).await?;
         record.begin(&settings.name);
     }
     let folder = Folder::open(&settings.log_dir, &record.run)?;
     let message = workload.message(&record.run);
-    let options =
-        format!("{:?}", (&settings.sbatch_options, &cluster.given.partitions, settings.pin));
+    let variables = std::env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(b"SBATCH_"));
+    let options = (&settings.sbatch_options, &cluster.given.partitions, settings.pin);
+    let options = format!("{options:?} {:?}", BTreeMap::from_iter(variables));
     let requests = record::digest([message.encode_to_vec(), options.into_bytes()]);
     let mut tracker = resume(&mut record, &folder, cluster, workload)?;
     if !record.requests.is_empty() && record.requests != requests {
@@ -73,6 +85,7 @@ pub async fn start<I: Interceptor>(
         Vec::from_iter(pending).into_iter().for_each(|task| tracker.withdraw(task));
     }
     file.write(&record)?;
+    legacy::take_over(&record.run, settings);
 
     let is_ahead = |placement: &Placement| {
         let track = workload.find(&placement.task).map(|task| &tracker.tracks[task]);
@@ -89,7 +102,7 @@ pub async fn start<I: Interceptor>(
     };
     let is_continued = record.submission == submission(&status);
     record.submission = submission(&status);
-    (record.requests, record.has_succeeded) = (requests, false);
+    (record.requests, record.has_succeeded, record.was_private) = (requests, false, is_private);
     file.write(&record)?;
 
     info!("running workflow {:?}; logs: {}", settings.name, folder.path().display());
@@ -102,23 +115,30 @@ pub async fn start<I: Interceptor>(
     Ok(Run { record, file, folder, tracker, is_continued })
 }
 
+/// Cancels the jobs of the last run. What has succeeded stays done.
+pub async fn cancel(cluster: &Cluster, settings: &Settings) -> Result<(), RunError> {
+    let file = RecordFile::open(settings, cluster.name())?;
+    let count = cancel_jobs(cluster, &file.read()?).await?;
+    info!("jobs of workflow {:?} that were cancelled: {count}", settings.name);
+    Ok(())
+}
+
+async fn cancel_jobs(cluster: &Cluster, record: &Record) -> Result<usize, RunError> {
+    let jobs = cluster.jobs.iter().filter(|job| job.tag.run == record.run && job.is_live());
+    let jobs: Vec<_> = jobs.map(|job| job.id).collect();
+    cluster.slurm.cancel(&jobs).await.map(|()| jobs.len())
+}
+
 /// Whether the service has the workflow that `record` submitted. A private service forgets all
 /// others, since nobody is left to run them.
 async fn recognise<I: Interceptor>(
     service: &mut Service<I>,
     is_private: bool,
-    record: &mut Record,
-    settings: &Settings,
+    record: &Record,
 ) -> Result<bool, RunError> {
     let mut is_known = false;
     for status in service.workflows().await? {
-        let id = submission(&status);
-        // Release 0.1 kept no record, but named the run after the submission and left a lock.
-        let lock = settings.log_dir.join(&id).join("status/lock");
-        if record.run.is_empty() && status.name == settings.name && record::is_own(&lock) {
-            (record.run, record.submission) = (id.clone(), id.clone());
-        }
-        if id == record.submission {
+        if submission(&status) == record.submission {
             is_known = true;
         } else if is_private {
             service.delete(status.name).await?;

@@ -164,8 +164,8 @@ impl<'s, I: Interceptor> Runner<'s, I> {
         }
         self.report().await?;
         // 4. Cancel the jobs that no task wants.
-        let jobs = self.cluster.jobs.iter().filter(|job| job.tag.run == self.run.record.run);
-        self.cluster.slurm.cancel(&self.run.tracker.strays(&Vec::from_iter(jobs))).await?;
+        self.drop_refused_limits();
+        self.cancel_strays().await?;
         // 5. Move or widen the jobs whose pins no longer pay.
         if self.pin == Pin::Auto {
             self.repin().await;
@@ -251,6 +251,34 @@ impl<'s, I: Interceptor> Runner<'s, I> {
             self.learnt = (self.service.learnt().await?, Instant::now());
         }
         self.read_plan().await
+    }
+
+    /// Slurm may accept a time limit that a QOS or an account forbids, and then never start the job.
+    fn drop_refused_limits(&mut self) {
+        let sizing = sizing(&self.workload, &self.learnt.0, &self.cluster, self.settings);
+        let tracker = &mut self.run.tracker;
+        let refused = tracker.queued().filter(|&(task, job)| {
+            job.asks_too_long() && sizing.time_limit(task, &tracker.tracks[task]).is_some()
+        });
+        for task in Vec::from_iter(refused.map(|(task, _)| task)) {
+            warn!(
+                "task {:?}: Slurm allows less time; trying without a limit",
+                self.workload.id(task)
+            );
+            tracker.withdraw(task);
+            tracker.tracks[task].forgoes_limit = true;
+        }
+    }
+
+    async fn cancel_strays(&mut self) -> Result<(), RunError> {
+        let Run { record, tracker, .. } = &mut self.run;
+        let jobs = self.cluster.jobs.iter();
+        let strays =
+            tracker.strays(&Vec::from_iter(jobs.clone().filter(|job| job.tag.run == record.run)));
+        if jobs.filter(|job| job.is_live()).any(|job| job.tag.run == record.replaced) {
+            tracker.hold_all();
+        }
+        self.cluster.slurm.cancel(&strays).await
     }
 
     async fn repin(&mut self) {

@@ -202,13 +202,19 @@ impl Tracker {
         self.tracks.iter_mut().for_each(|track| track.has_stray = false);
         let mut strays = Vec::new();
         for job in jobs.iter().filter(|job| job.is_live()) {
-            let track = self.tasks.get(&job.tag.slot).map(|&task| &mut self.tracks[task]);
-            if track.as_ref().and_then(|track| track.job()).is_none_or(|own| own.id != job.id) {
-                track.into_iter().for_each(|track| track.has_stray = true);
-                strays.extend((job.state != JobState::Completing).then_some(job.id));
+            match self.tasks.get(&job.tag.slot).map(|&task| &mut self.tracks[task]) {
+                Some(track) if track.job().is_some_and(|own| own.id == job.id) => continue,
+                Some(track) => track.has_stray = true,
+                None => self.hold_all(),
             }
+            strays.extend((job.state != JobState::Completing).then_some(job.id));
         }
         strays
+    }
+
+    /// For a job from before an edit or a fresh start, which may be writing the files of any task.
+    pub fn hold_all(&mut self) {
+        self.tracks.iter_mut().for_each(|track| track.has_stray = true);
     }
 }
 

@@ -123,6 +123,17 @@ impl Workload {
         message.tasks[0].tolerations.push(proto::Toleration { key, value, ..Default::default() });
         message
     }
+
+    /// What release 0.1 submitted for this workflow. It knew no further resources.
+    pub fn legacy_message(&self, partitions: &[String]) -> proto::Workflow {
+        let mut message = self.input.clone().into_message();
+        message.name.clone_from(&self.name);
+        for task in &mut message.tasks {
+            task.resources.clear();
+            confine(task, partitions);
+        }
+        message
+    }
 }
 
 struct Site<'a> {
@@ -227,6 +238,9 @@ fn describe(demand: &Resources) -> String {
 /// The service may have other nodes than those of the task's partitions, and than Slurm's.
 fn confine(task: &mut proto::Task, partitions: &[String]) {
     task.node_selector.insert(labels::NODE.to_owned(), labels::YES.to_owned());
+    if partitions.is_empty() {
+        return;
+    }
     let mut terms = std::mem::take(&mut task.node_selector_terms);
     if terms.is_empty() {
         terms.push(proto::NodeSelectorTerm::default());

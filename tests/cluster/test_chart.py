@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pytest
 import yaml
 from control_plane import CHART, ControlPlane, Json
-from release import Release
+from release import NAMESPACE, Release
 
 EVERYTHING = (
     "argo.enabled=true,networkPolicy.enabled=true,serviceMonitor.enabled=true,serviceMonitor.labels.team=ops,"
@@ -42,7 +42,14 @@ def test_the_api_server_accepts_every_manifest(plane: ControlPlane, values: str)
 
 
 @pytest.mark.parametrize(
-    "values", ["shceduler.enabled=false", "speeds.m5=0", "tls.mutual=true", "replicas=2"]
+    "values",
+    [
+        "shceduler.enabled=false",
+        "speeds.m5=0",
+        "tls.mutual=true",
+        "replicas=2",
+        "postgres.url=postgres://dagstow:secret@db/dagstow",
+    ],
 )
 def test_bad_values_are_refused(plane: ControlPlane, values: str) -> None:
     with pytest.raises(RuntimeError, match=re.split("[.=]", values)[0]):
@@ -56,7 +63,29 @@ def test_replicas_have_a_database_and_no_volume(plane: ControlPlane) -> None:
     assert "--advertise-addr=$(POD_IP):50051" in container["args"]
     files = {name: yaml.safe_load(text) for name, text in manifests["ConfigMap"]["data"].items()}
     assert files["scheduler.yaml"]["leaderElection"]["leaderElect"]
-    assert "state_dir" not in files["dagstow.yaml"]
+    assert not any("state-dir" in argument for argument in container["args"])
+
+
+def test_a_release_moves_to_a_database_only_when_stopped_and_keeps_its_volume(
+    plane: ControlPlane, install: Callable[[Json], Release]
+) -> None:
+    install({})
+    upgrade = ["upgrade", "dagstow", CHART, "-n", NAMESPACE, "--reuse-values", "--dry-run=server"]
+    upgrade += ["--set", "postgres.url=postgres://dagstow@db/dagstow"]
+    with pytest.raises(RuntimeError, match="scale the deployment to 0"):
+        plane.helm(*upgrade)
+    deployment = f"/apis/apps/v1/namespaces/{NAMESPACE}/deployments/dagstow"
+    plane.call("PATCH", deployment, {"spec": {"replicas": 0}})
+    assert "kind: PersistentVolumeClaim" in plane.helm(*upgrade)
+
+
+def test_a_service_can_keep_to_one_pool_of_nodes(
+    cluster: ControlPlane, install: Callable[[Json], Release]
+) -> None:
+    name = cluster.call("GET", "/api/v1/nodes")["items"][0]["metadata"]["name"]
+    cluster.call("PATCH", f"/api/v1/nodes/{name}", {"metadata": {"labels": {"pool": "one"}}})
+    listed = install({"settings": {"node_selector": "pool=one"}}).call("ListNodes", {})
+    assert [entry["node"]["name"] for entry in listed["nodes"]] == [name]
 
 
 def test_alerts_and_panels_use_metrics_that_exist(

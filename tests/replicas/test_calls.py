@@ -1,7 +1,9 @@
 """What callers and operators see of replicas."""
 
+import http.client
 import json
 import os
+import socket
 import ssl
 import subprocess
 import time
@@ -137,6 +139,32 @@ def test_wrong_settings_end_the_start_and_name_the_cause(server: Postgres, tmp_p
     for arguments, password, cause in cases:
         variables = {"PGPASSWORD": password} if password else {}
         assert cause in dagstow(*serve, *arguments, status=1, **variables)
+
+
+def test_a_silent_host_does_not_hide_the_others(server: Postgres, tmp_path: Path) -> None:
+    with (
+        Group(server, tmp_path, size=1) as group,
+        socket.create_server(("127.0.0.1", 0)) as silent,
+    ):
+        group.settle()
+        url = server.url(group.database).replace("@", f"@127.0.0.1:{silent.getsockname()[1]},")
+        export = ["store", "export", tmp_path / "backup", "--store", url]
+        assert "Exported" in dagstow(*export, status=0, PGPASSWORD=server.password)
+
+
+def test_a_lost_term_is_counted_and_ends_a_stream_of_nodes_with_an_error(
+    server: Postgres, tmp_path: Path
+) -> None:
+    with Group(server, tmp_path, size=1) as group:
+        [leader] = group.settle()
+        stream = http.client.HTTPConnection("127.0.0.1", leader.http_port, timeout=60)
+        stream.request("POST", "/v1/StreamNodes", headers={"Transfer-Encoding": "chunked"})
+        stream.send(b"3\r\n{}\n\r\n")
+        lines = stream.getresponse()
+        assert json.loads(lines.readline()) == {"stored": "1"}
+        leader.harm("cut")
+        assert json.loads(lines.readline())["error"]["code"] == "UNAVAILABLE"
+        assert b"\ndagstow_lost_terms_total 1\n" in leader.fetch("/metrics")
 
 
 def test_a_standby_that_cannot_reach_the_leader_says_so(server: Postgres, tmp_path: Path) -> None:

@@ -16,7 +16,7 @@ from harness import (
     task,
     wishes,
 )
-from runners import RunnerTest
+from runners import Process, RunnerTest
 
 DEFAULT_PORT = 50051
 NOBODY = 65534
@@ -169,6 +169,45 @@ class State(RunnerTest):
         self.assertEqual(run("test -e input", 0), [])
         self.assertEqual(run("test -e input", 0, "--fresh"), ["a", "b", "c", "d"])
 
+    def test_a_finished_run_stays_finished_when_a_service_appears(self) -> None:
+        self.finish(self.start(flow([task("a")])))
+        self.serve(port=DEFAULT_PORT)
+        self.finish(self.start(flow([task("a")])))
+        self.assertEqual(self.started(), ["a"])
+
+    def test_a_new_job_waits_for_the_end_of_the_one_that_it_replaces(self) -> None:
+        # The signal ends the job's own shell, and Slurm then waits for this one.
+        slow = task("a", f"trap 'sleep 2; echo old >>out; exit' TERM; touch up; {gate('never')}")
+        for flags in [[], ["--fresh"]]:
+            runner = self.start(flow([slow]))
+            self.until("the old job", (self.dir / "up").exists)
+            runner.kill()
+            runner.wait()
+            (self.dir / "up").unlink()
+            self.finish(self.start(flow([task("a", "echo new >out")]), *flags))
+            self.until("an empty queue", lambda: not self.queue())
+            self.assertEqual(self.read("out"), "new\n")
+
+    def test_pending_jobs_follow_the_variables_and_can_be_cancelled(self) -> None:
+        workflow, later = flow([task(name) for name in "abc"]), ["--", "--begin=now+1hour"]
+
+        def queue_with(minutes: int) -> Process:
+            self.env["SBATCH_TIMELIMIT"] = str(minutes)
+            runner = self.start(workflow, *later)
+            self.until("the jobs", lambda: self.queue("-o%l") == [f"{minutes}:00"] * 3)
+            return runner
+
+        for minutes in [7, 9]:
+            runner = queue_with(minutes)
+            runner.kill()
+            runner.wait()
+        self.finish(self.start(workflow, "--cancel"))
+        self.assertEqual(self.queue(), [])
+        runner = queue_with(11)
+        self.call("scancel", "--me")
+        self.finish(runner, status=1)
+        self.assertEqual((self.starts(), self.queue()), ([], []))
+
     def test_the_private_service_dies_with_the_runner_and_the_run_resumes(self) -> None:
         workflow = flow([task("a", gate("go")), task("b", gate("on")), task("c")], "a>b", "b>c")
         deep = f"--state-dir={'long' * 30}"
@@ -215,6 +254,15 @@ class Learning(RunnerTest):
         tasks = [task("open", note), task("set", note, slurm={"timeLimit": 3})]
         self.finish(self.start(flow(tasks), "--partition=brief"), status=1)
         self.assertEqual((self.read("open"), self.read("set")), ("2:00\n8:00\n20:00\n", "3:00\n"))
+
+    def test_a_derived_limit_that_slurm_never_grants_is_dropped(self) -> None:
+        workflow = flow([task("a", "sleep 1.5; squeue -h -j $SLURM_JOB_ID -o %l >limit")])
+        self.finish(self.start(workflow))
+        self.wrap("sbatch", '[[ $* != *--time=* ]] || set -- --hold "$@"\n$real "$@"')
+        self.edit("squeue", "s/JobHeld.*/QOSMaxWallDurationPerJobLimit/")
+        self.finish(self.start(workflow, "--fresh"))
+        self.logged("Slurm allows less time")
+        self.assertNotEqual(self.read("limit"), "5:00\n")
 
     def test_a_second_run_has_time_limits_and_on_request_less_memory(self) -> None:
         def run(*flags: str) -> tuple[str, int]:

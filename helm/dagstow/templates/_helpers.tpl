@@ -58,9 +58,6 @@ labels:
 {{- with (.Values.groupPods).by -}}
 {{- $_ := set $settings "group_by" . -}}
 {{- end -}}
-{{- if not (include "dagstow.database" .) -}}
-{{- $_ := set $settings "state_dir" "/var/lib/dagstow" -}}
-{{- end -}}
 {{- if .Values.tls.secretName -}}
 {{- $_ := merge $settings (dict "tls_cert" "/etc/dagstow/tls/tls.crt" "tls_key" "/etc/dagstow/tls/tls.key") -}}
 {{- end -}}

@@ -3,6 +3,13 @@
 {{- if and (gt $replicas 1) (not $database) }}
 {{- fail "more than one of replicas needs postgres.url: two processes cannot share a volume" }}
 {{- end }}
+{{- if regexMatch "://[^/@]*:[^@]*@|[?&]password=" $database }}
+{{- fail "postgres.url holds a password: put it into postgres.existingSecret" }}
+{{- end }}
+{{- $running := (lookup "apps/v1" "Deployment" .Release.Namespace (include "dagstow.name" .)).spec }}
+{{- if and $database $running $running.replicas (eq $running.strategy.type "Recreate") }}
+{{- fail "before you set postgres.url, scale the deployment to 0: two schedulers would hand out the same room" }}
+{{- end }}
 {{- if and $database .Values.postgres.caKey (not .Values.postgres.existingSecret) }}
 {{- fail "postgres.caKey needs postgres.existingSecret" }}
 {{- end -}}
@@ -68,7 +75,14 @@ spec:
             - --store-ca=/etc/dagstow/postgres/ca.crt
             {{- end }}
             - --advertise-addr=$(POD_IP):{{ .Values.service.grpcPort }}
+            {{- else if not .Values.settings.state_dir }}
+            # In the settings, it would keep `dagstow store export` from asking the service.
+            - --state-dir=/var/lib/dagstow
             {{- end }}
+          {{- if $database }}
+          # The Service goes on sending calls here for a moment.
+          lifecycle: {preStop: {sleep: {seconds: 5}}}
+          {{- end }}
           env:
             {{- if $database }}
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}

@@ -20,7 +20,8 @@ spec:
             summary: No replica of dagstow leads.
             description: Pods that name its scheduler stay pending. Check its pods and its database.
         - alert: DagstowCannotStore
-          expr: min(dagstow_store_healthy{{ $own }}) == 0
+          # On PostgreSQL, each commit that fails ends the leader's term.
+          expr: min(dagstow_store_healthy{{ $own }}) == 0 or sum(increase(dagstow_lost_terms_total{{ $own }}[5m])) > 3
           for: 2m
           labels: {severity: critical}
           annotations:

@@ -1,4 +1,7 @@
-{{- if and .Values.persistence.enabled (not .Values.persistence.existingClaim) (not (include "dagstow.database" .)) }}
+{{- /* A release that moves to a database keeps its volume, which holds the state so far. */}}
+{{- $exists := lookup "v1" "PersistentVolumeClaim" .Release.Namespace (include "dagstow.name" .) }}
+{{- $isNeeded := or (not (include "dagstow.database" .)) (and .Release.IsUpgrade $exists) }}
+{{- if and .Values.persistence.enabled (not .Values.persistence.existingClaim) $isNeeded }}
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

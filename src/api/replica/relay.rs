@@ -15,6 +15,7 @@ use tonic::transport::{Channel, Endpoint, Error};
 use tower::ServiceExt;
 
 use super::{Port, leader_lost};
+use crate::api::quota::Quota;
 use crate::api::refusal::Refusal;
 use crate::api::transport::{FromReplica, Pass, Peer};
 use crate::api::{cutoff, paths};
@@ -25,6 +26,9 @@ const SILENCE: Duration = Duration::from_secs(5);
 /// All calls share one connection, whose window watchers that do not read must not use up.
 const CALL_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 30;
+/// Streams must leave some of its 2,048 places to other calls. Watching the health takes no token.
+const STREAMS: usize = 1700;
+const HEALTH_STREAMS: usize = 64;
 /// For longer headers, the leader would close that connection.
 const HEADER_BYTES: usize = 12 << 10;
 /// What HTTP/2 counts for each header on top of its text.
@@ -33,6 +37,8 @@ const HEADER_OVERHEAD: usize = 32;
 pub struct Relay {
     address: String,
     channel: Channel,
+    streams: Quota,
+    health_streams: Quota,
     /// A lasting failure is logged once.
     is_failing: AtomicBool,
     /// Ends the calls under way, which a frozen leader would never answer.
@@ -50,7 +56,16 @@ impl Relay {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .connect_lazy();
         let (address, is_failing) = (address.to_owned(), AtomicBool::new(false));
-        Ok(Self { address, channel, is_failing, replaced: CancellationToken::new() })
+        let streams = Quota::new(STREAMS, "relayed streams");
+        let health_streams = Quota::new(HEALTH_STREAMS, "relayed watches of the health");
+        Ok(Self {
+            address,
+            channel,
+            streams,
+            health_streams,
+            is_failing,
+            replaced: CancellationToken::new(),
+        })
     }
 
     /// Whether the leader answers.
@@ -78,6 +93,12 @@ impl Relay {
     ) -> Response {
         let (headers, is_endless) =
             (request.headers().clone(), paths::streams_replies(request.uri().path()));
+        let is_probe = paths::is_probe(request.uri().path());
+        let quota = if is_probe { &self.health_streams } else { &self.streams };
+        let place = match is_endless.then(|| quota.take()).transpose() {
+            Ok(place) => place,
+            Err(error) => return Refusal(error.into()).answer(&headers),
+        };
         let request = wrap(port, request);
         let size = |(name, value): (&HeaderName, &HeaderValue)| {
             name.as_str().len() + value.len() + HEADER_OVERHEAD
@@ -102,6 +123,7 @@ impl Relay {
         *response.version_mut() = Version::default();
         let replaced = self.replaced.clone();
         let end = async move {
+            let _place = place;
             tokio::select! {
                 () = replaced.cancelled() => {}
                 () = shutdown.cancelled(), if is_endless => {}

@@ -64,6 +64,9 @@ impl Submit {
         }
         let mut options = self.planning.message();
         if self.size_memory {
+            if matches!(self.pace, Pace::Plan) {
+                tracing::warn!("only tasks that are released are sized; give --pace released");
+            }
             options.set_memory_sizing(proto::MemorySizing::Learned);
         }
         let request = proto::SubmitWorkflowRequest {

@@ -100,6 +100,8 @@ impl Replica<'_> {
         stopping.cancel();
         if outcome.is_ok() {
             let _ = timeout(DRAIN, tenure.drain()).await;
+        } else {
+            self.gatekeeper.count_lost_term();
         }
         tenure.ended.cancel();
         tracing::info!(term, "this replica no longer leads");
@@ -163,7 +165,11 @@ impl Replica<'_> {
             Err(StoreError::Io(error)) => return Err(DatabaseError::Away(error.to_string()).into()),
             Err(error) => return Err(Setback::Fatal(unusable(error))),
         };
-        match self.args.start(opened.clone(), &self.gatekeeper, stopping).await {
+        match self
+            .args
+            .start(opened.clone(), Some(tenure.clone()), &self.gatekeeper, stopping)
+            .await
+        {
             Ok(routes) => {
                 self.role.send_replace(Role::Leading(tenure.clone(), routes));
                 tracing::info!(term, "this replica leads");

@@ -10,6 +10,9 @@ pub struct Kubernetes {
     /// Watch the cluster's nodes, pods and Jobs, as the pod's service account or by KUBECONFIG
     #[arg(long, conflicts_with = "manual_clock")]
     pub kubernetes: bool,
+    /// Use only the nodes with these labels, written as for kubectl --selector
+    #[arg(long, value_name = "SELECTOR", requires = "kubernetes")]
+    node_selector: Option<String>,
     /// Only score nodes, and never hold a pod back
     #[arg(long)]
     advisory: bool,
@@ -47,6 +50,7 @@ impl Kubernetes {
         let well_known = Grouping::well_known().filter(|_| self.group_pods);
         Settings {
             watch: self.kubernetes,
+            node_selector: self.node_selector.clone(),
             advisory: self.advisory,
             argo: self.argo,
             scheduler_name: self.scheduler_name.clone(),

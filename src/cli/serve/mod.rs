@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Failure;
-use crate::api::replica::{Role, Routes};
+use crate::api::replica::{Role, Routes, Tenure};
 use crate::api::transport::{self, Address, Doors, Listener, ReplicaDoor, Tls};
 use crate::api::{self, Gatekeeper, Service, Tokens};
 use crate::live::{Live, NodeUpdate};
@@ -59,7 +59,7 @@ impl Args {
 
         let (shutdown, (role, roles)) = (CancellationToken::new(), watch::channel(Role::Waiting));
         let routes = match &live {
-            Some(live) => self.start(live.clone(), &gatekeeper, &shutdown).await?,
+            Some(live) => self.start(live.clone(), None, &gatekeeper, &shutdown).await?,
             None => Routes::of_replica(roles, &gatekeeper, &shutdown),
         };
         let door = Arc::new(ReplicaDoor::default());
@@ -106,6 +106,7 @@ impl Args {
     async fn start(
         &self,
         live: Arc<Live>,
+        tenure: Option<Arc<Tenure>>,
         gatekeeper: &Arc<Gatekeeper>,
         shutdown: &CancellationToken,
     ) -> Result<Routes, Failure> {
@@ -119,10 +120,12 @@ impl Args {
         #[cfg(feature = "kubernetes")]
         let (extender, is_synced) = {
             let settings = self.kubernetes.settings(self.import());
+            let leads = Arc::new(move || tenure.as_ref().is_none_or(|tenure| tenure.holds()));
             let adapter = crate::kubernetes::start(
                 live.clone(),
                 snapshots.clone(),
                 settings,
+                leads,
                 shutdown.clone(),
             );
             let adapter = adapter.await.map_err(Failure::runtime)?;
