@@ -95,7 +95,7 @@ impl Service {
             agent.get(format!("{}/metrics", self.http)).call()?.body_mut().read_to_string()?;
         let lines = page.lines().filter_map(|line| line.strip_prefix("dagstow_")?.rsplit_once(' '));
         let wanted = lines.filter(|(name, _)| names.iter().any(|start| name.starts_with(start)));
-        Ok(wanted.filter_map(|(_, value)| value.parse::<f64>().ok()).sum())
+        Ok(wanted.filter_map(|(_, value)| value.parse::<f64>().ok()).fold(0.0, |sum, it| sum + it))
     }
 }
 

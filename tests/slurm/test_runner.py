@@ -176,17 +176,20 @@ class State(RunnerTest):
         self.assertEqual(self.started(), ["a"])
 
     def test_a_new_job_waits_for_the_end_of_the_one_that_it_replaces(self) -> None:
-        # The signal ends the job's own shell, and Slurm then waits for this one.
-        slow = task("a", f"trap 'sleep 2; echo old >>out; exit' TERM; touch up; {gate('never')}")
         for flags in [[], ["--fresh"]]:
-            runner = self.start(flow([slow]))
-            self.until("the old job", (self.dir / "up").exists)
+            self.write("events")
+            runner = self.start(flow([task("old", gate("never"))]), "--fresh")
+            self.until("the old job", self.starts)
             runner.kill()
             runner.wait()
-            (self.dir / "up").unlink()
-            self.finish(self.start(flow([task("a", "echo new >out")]), *flags))
-            self.until("an empty queue", lambda: not self.queue())
-            self.assertEqual(self.read("out"), "new\n")
+            self.write("looks")
+            self.wrap("squeue", "echo >>looks; $real \"$@\" | sed 's/|CANCELLED|/|COMPLETING|/'")
+            runner = self.start(flow([task("new")]), *flags)
+            self.until("some rounds", lambda: len(self.read("looks")) > 4)
+            self.assertEqual(self.started(), ["old"])
+            (self.dir / "squeue").unlink()
+            self.finish(runner)
+            self.assertEqual(self.started(), ["old", "new"])
 
     def test_pending_jobs_follow_the_variables_and_can_be_cancelled(self) -> None:
         workflow, later = flow([task(name) for name in "abc"]), ["--", "--begin=now+1hour"]

@@ -145,7 +145,11 @@ impl Dispatcher {
         while !is_full && let Some((tenant, candidate)) = lineup.next() {
             let key @ (serial, task) = (candidate.ticket.serial, candidate.ticket.task);
             let (mut strain, mut reserved) = (0, Resources::default());
-            if cache.ledger.entry(serial, task).is_ready && !round.reserved.contains_key(&key) {
+            if self.is_hopeless(round, &tenant, candidate) {
+                strain = PATIENCE;
+            } else if cache.ledger.entry(serial, task).is_ready
+                && !round.reserved.contains_key(&key)
+            {
                 let is_late = cache.run(serial).is_placed_late();
                 let verdict = match is_late {
                     true => self.place_late(cache, round, candidate.ticket, may_defer, now),
@@ -186,6 +190,13 @@ impl Dispatcher {
             });
         }
         any_deferred
+    }
+
+    /// Whether no task of the candidate's line can start or reserve a node any more.
+    fn is_hopeless(&self, round: &Round, tenant: &Name, candidate: Candidate) -> bool {
+        let line = candidate.line.filter(|_| round.reserved.len() >= RESERVATIONS);
+        let least = line.and_then(|(shape, _)| self.waiting.queue.least(tenant, shape));
+        least.is_some_and(|least| self.hosts.with_free(least).next().is_none())
     }
 
     /// The first tasks of the queue, and those tied to the nodes that have changed. If there are

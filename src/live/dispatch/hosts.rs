@@ -15,6 +15,7 @@ use crate::shared::Shared;
 const BLOCK: usize = 64;
 /// Beyond this many types of hardware, the rest have no pool.
 const MAX_POOLS: usize = 64;
+const EXAMPLES: usize = 4;
 
 /// A task that has taken this many times its estimate discredits the estimates on its node.
 const FAR_OVERDUE: f64 = 3.0;
@@ -97,14 +98,36 @@ pub struct Pool {
     pub count: f64,
 }
 
+/// The most of each resource that any host of one block has free.
+#[derive(Default)]
+struct MostFree {
+    anywhere: Resources,
+    /// On a full cluster much memory is free, but only beside cores that are all taken.
+    beside_cores: Resources,
+}
+
+impl MostFree {
+    fn of(hosts: &[Host]) -> Self {
+        let most = |most: Resources, host: &Host| most.max(&host.free);
+        let with_cores = hosts.iter().filter(|host| host.free.cores > 0);
+        Self {
+            anywhere: hosts.iter().fold(Resources::default(), most),
+            beside_cores: with_cores.fold(Resources::default(), most),
+        }
+    }
+
+    fn may_hold(&self, demand: &Resources) -> bool {
+        if demand.cores > 0 { &self.beside_cores } else { &self.anywhere }.holds(demand)
+    }
+}
+
 #[derive(Default)]
 pub struct Hosts {
     /// The fastest first and, among equals, the types of hardware in turn, so that the first few
     /// with room are a good sample.
     hosts: Vec<Host>,
     ids: FxHashMap<Name, HostId>,
-    /// The most that any host of each block has free.
-    most_free: Vec<Resources>,
+    most_free: Vec<MostFree>,
     pub pools: Vec<Pool>,
     pub total: Resources,
     pub total_free: Resources,
@@ -153,7 +176,7 @@ impl Hosts {
         }
         self.mean_speed =
             if self.hosts.is_empty() { 1.0 } else { self.mean_speed / self.hosts.len() as f64 };
-        self.most_free = self.hosts.chunks(BLOCK).map(most_free).collect();
+        self.most_free = self.hosts.chunks(BLOCK).map(MostFree::of).collect();
     }
 
     /// Reads one node's capacity and free room again.
@@ -164,7 +187,7 @@ impl Hosts {
         self.total_free += &(&new.free - &old.free);
         *old = Host { reservation: old.reservation.take(), is_awaited: old.is_awaited, ..new };
         self.most_free[id / BLOCK] =
-            self.hosts.chunks(BLOCK).nth(id / BLOCK).map(most_free).unwrap_or_default();
+            self.hosts.chunks(BLOCK).nth(id / BLOCK).map(MostFree::of).unwrap_or_default();
     }
 
     pub fn id(&self, name: &str) -> Option<HostId> {
@@ -184,6 +207,13 @@ impl Hosts {
         self.pools.iter().map(|pool| pool.count).sum::<f64>() == self.hosts.len() as f64
     }
 
+    /// One host of each pool. Where there are too many to have pools, the fastest few stand for all.
+    pub fn examples(&self, suits: impl Fn(&Node) -> bool) -> impl Iterator<Item = &Node> {
+        let examples = self.pools.iter().map(|pool| &*self[pool.example].node);
+        let count = if self.pools.len() < MAX_POOLS { MAX_POOLS } else { EXAMPLES };
+        examples.filter(move |node| suits(node)).take(count)
+    }
+
     /// The hosts on which `demand` is free, reserved or not.
     pub fn with_free<'a>(
         &'a self,
@@ -193,7 +223,7 @@ impl Hosts {
             .hosts
             .chunks(BLOCK)
             .enumerate()
-            .filter(|&(block, _)| self.most_free[block].holds(demand));
+            .filter(|&(block, _)| self.most_free[block].may_hold(demand));
         blocks
             .flat_map(|(block, hosts)| (block * BLOCK..).zip(hosts))
             .filter(|(_, host)| host.free.holds(demand))
@@ -209,10 +239,6 @@ fn new_host(cache: &Cache, name: &Name, node: &Shared<Node>) -> Host {
         .map_or_else(|| capacity.clone(), |account| account.free(&capacity));
     let (name, node, ends) = (name.clone(), node.clone(), OnceCell::new());
     Host { name, node, capacity, free, reservation: None, is_awaited: false, ends }
-}
-
-fn most_free(hosts: &[Host]) -> Resources {
-    hosts.iter().fold(Resources::default(), |most, host| most.max(&host.free))
 }
 
 impl Index<HostId> for Hosts {

@@ -150,10 +150,8 @@ impl Outlook {
         let (known, estimates, spec) =
             (state.knowledge(run.tenant()), &self.estimates, run.task(task));
         let group = self.groups.entry(self.shapes[task]).or_insert_with(|| {
-            let nodes = hosts.pools.iter().map(|pool| &hosts[pool.example].node);
-            let speeds = nodes
-                .filter(|node| run.suits(task, node))
-                .map(|node| estimates.type_speed(known, task, node));
+            let nodes = hosts.examples(|node| run.suits(task, node));
+            let speeds = nodes.map(|node| estimates.type_speed(known, task, node));
             let sized_kind = spec.kind.as_ref().filter(|_| run.spec.submission.sizes_memory);
             Group {
                 example: task,

@@ -91,6 +91,11 @@ impl Queue {
         })
     }
 
+    /// No task in the line takes less.
+    pub fn least(&self, tenant: &str, shape: Shape) -> Option<&Resources> {
+        Some(&self.tenants.get(tenant)?.lines.get(&shape)?.least)
+    }
+
     /// The ticket that follows `ticket` in its line.
     pub fn after(&self, tenant: &str, shape: Shape, ticket: Ticket) -> Option<Ticket> {
         let line = self.tenants.get(tenant)?.lines.get(&shape)?;

@@ -1,7 +1,8 @@
 //! The state machine. It is told the time, and neither plans nor stores nor waits.
 //!
 //! Each event checks its input before it changes anything. The caller follows it with
-//! [`Engine::dispatch`], and sees to the jobs that [`Engine::repairs`] and [`Engine::next_review`] name.
+//! [`Engine::dispatch`], which several reports may share, and sees to the jobs
+//! that [`Engine::repairs`] and [`Engine::next_review`] name.
 
 mod events;
 

@@ -1,6 +1,6 @@
 //! Group commit. Calls change the engine one after another, and then wait for the store together:
-//! whoever finds it idle writes the difference between the last stored snapshot and the engine's
-//! state, for all of them, while further calls go on changing the engine.
+//! the first of a group writes the difference between the last stored snapshot and the engine's
+//! state, for all of them, while the next group goes on changing the engine.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
@@ -24,21 +24,51 @@ pub struct Shown {
     pub owes_no_planning: bool,
 }
 
-/// How the commit of some changes went, once it is over.
-type Outcome = Arc<OnceLock<Result<(), LiveError>>>;
+/// The calls whose changes one commit will take up.
+#[derive(Default)]
+struct Group {
+    /// How that commit went, once it is over.
+    outcome: Arc<OnceLock<Result<(), LiveError>>>,
+    /// Whether one of the calls is going to do it.
+    has_writer: bool,
+    /// Whether some of them have left the scheduling cycle to that one.
+    owes_cycle: bool,
+}
+
+impl Group {
+    fn end(self, result: Result<(), LiveError>) {
+        self.outcome.get_or_init(|| result);
+    }
+}
 
 pub struct Core {
     pub engine: Engine,
     /// Whoever commits takes it out meanwhile.
     journal: Option<Journal>,
-    /// Of the changes that no commit has taken up yet.
-    next: Outcome,
+    next: Group,
     listeners: Vec<Listener>,
     closed: bool,
     /// An event has panicked, and the engine has yet to go back.
     is_torn: bool,
     /// Counts the times that the engine has gone back to the stored state.
     pub reverts: u64,
+}
+
+impl Core {
+    /// Runs the scheduling cycle, unless the call must wait for the store anyway. One cycle then
+    /// serves its whole group, so the cost of an event falls as the load rises.
+    pub fn dispatch_with_group(&mut self, now: f64) {
+        self.next.owes_cycle = true;
+        if self.journal.is_some() {
+            self.catch_up(now);
+        }
+    }
+
+    fn catch_up(&mut self, now: f64) {
+        if std::mem::take(&mut self.next.owes_cycle) {
+            self.engine.dispatch(now);
+        }
+    }
 }
 
 pub struct Committer {
@@ -61,7 +91,7 @@ impl Committer {
         let core = Core {
             engine,
             journal,
-            next: Outcome::default(),
+            next: Group::default(),
             listeners: Vec::new(),
             closed: false,
             is_torn: false,
@@ -98,41 +128,61 @@ impl Committer {
         &self,
         event: impl FnOnce(&mut Core, f64) -> Result<T, LiveError>,
     ) -> Result<T, LiveError> {
-        let mut core = self.usable()?;
-        let (now, outcome) = (self.clock.now(), core.next.clone());
-        let applied = catch_unwind(AssertUnwindSafe(|| {
-            event(&mut core, now).inspect(|_| core.engine.dispatch(now))
-        }));
-        let Ok(value) = applied else {
-            // The engine may be half changed, but what is stored is whole. Nothing may use the
-            // engine until a commit that is under way has shown what that is.
-            core.is_torn = true;
-            let mut core = self.when_idle(core);
-            self.revert(&mut core, &LiveError::Crashed);
-            core.is_torn = false;
-            self.idle.notify_all();
-            return Err(LiveError::Crashed);
-        };
-        // A refusal waits too, since it may rest on changes that are not stored yet.
-        loop {
-            if let Some(outcome) = outcome.get() {
-                return outcome.clone().and(value);
-            }
-            let may_commit = !core.closed && !core.is_torn;
-            core = match core.journal.take_if(|_| may_commit) {
-                Some(journal) => self.commit(core, journal),
-                None => self.idle.wait(core).unwrap_or_else(PoisonError::into_inner),
-            };
-        }
+        self.write_bare(|core, now| {
+            core.catch_up(now);
+            event(core, now).inspect(|_| core.engine.dispatch(now))
+        })
     }
 
-    fn commit<'a>(
+    /// Like [`Self::write`], for an event that may follow others without a cycle in between, and
+    /// that sees to the cycle itself.
+    pub fn write_bare<T>(
+        &self,
+        event: impl FnOnce(&mut Core, f64) -> Result<T, LiveError>,
+    ) -> Result<T, LiveError> {
+        let (core, value) = self.guarded(self.usable()?, event)?;
+        // A refusal waits too, since it may rest on changes that are not stored yet.
+        self.wait_until_stored(core).and(value)
+    }
+
+    fn guarded<'a, T>(
         &'a self,
         mut core: MutexGuard<'a, Core>,
-        mut journal: Journal,
-    ) -> MutexGuard<'a, Core> {
+        change: impl FnOnce(&mut Core, f64) -> T,
+    ) -> Result<(MutexGuard<'a, Core>, T), LiveError> {
+        if let Ok(value) = catch_unwind(AssertUnwindSafe(|| change(&mut core, self.clock.now()))) {
+            return Ok((core, value));
+        }
+        // The engine may be half changed, but what is stored is whole. Nothing may use the
+        // engine until a commit that is under way has shown what that is.
+        core.is_torn = true;
+        let mut core = self.when_idle(core);
+        self.revert(&mut core, &LiveError::Crashed);
+        core.is_torn = false;
+        self.idle.notify_all();
+        Err(LiveError::Crashed)
+    }
+
+    fn wait_until_stored(&self, mut core: MutexGuard<Core>) -> Result<(), LiveError> {
+        let outcome = core.next.outcome.clone();
+        if std::mem::replace(&mut core.next.has_writer, true) {
+            drop(core);
+            return outcome.wait().clone();
+        }
+        let must_wait = |core: &mut Core| {
+            outcome.get().is_none() && (core.journal.is_none() || core.closed || core.is_torn)
+        };
+        let core = self.idle.wait_while(core, must_wait).unwrap_or_else(PoisonError::into_inner);
+        if outcome.get().is_none() {
+            self.commit(self.guarded(core, Core::catch_up)?.0);
+        }
+        outcome.wait().clone()
+    }
+
+    fn commit(&self, mut core: MutexGuard<Core>) {
+        let mut journal = core.journal.take().expect("the store is idle");
         let (next, counters) = (core.engine.state().clone(), core.engine.counters());
-        let outcome = std::mem::take(&mut core.next);
+        let group = std::mem::take(&mut core.next);
         drop(core);
         // Holding on to the older snapshot also spares readers the wait while it is freed.
         let stored = self.shown().snapshot;
@@ -166,9 +216,9 @@ impl Committer {
             }
         }
         core.journal = Some(journal);
-        outcome.get_or_init(|| result.map(drop));
+        drop(core);
         self.idle.notify_all();
-        core
+        group.end(result.map(drop));
     }
 
     /// Takes the engine back to what is stored, and fails the changes that are lost by that.
@@ -177,7 +227,7 @@ impl Committer {
         let Shown { snapshot, counters, .. } = self.shown();
         core.engine.revert((*snapshot).clone(), counters, self.clock.now());
         core.reverts += 1;
-        std::mem::take(&mut core.next).get_or_init(|| Err(error.clone()));
+        std::mem::take(&mut core.next).end(Err(error.clone()));
     }
 
     fn show(&self, shown: Shown) {
@@ -203,7 +253,7 @@ impl Committer {
         let mut core = self.lock();
         core.closed = true;
         let mut core = self.when_idle(core);
-        std::mem::take(&mut core.next).get_or_init(|| Err(LiveError::Closed));
+        std::mem::take(&mut core.next).end(Err(LiveError::Closed));
         core.journal.replace(Journal::default()).iter_mut().for_each(Journal::probe);
         self.idle.notify_all();
     }

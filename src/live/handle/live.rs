@@ -142,9 +142,14 @@ impl Live {
     /// Returns the revisions made until the plans were repaired.
     pub fn update_nodes(&self, update: NodeUpdate) -> Result<Vec<Revised>, LiveError> {
         let before = self.snapshot();
-        let reviews = self.write_and_plan(|engine, now| {
-            engine.update_nodes(update, now).map(|()| engine.reviews().len())
+        let (reviews, calls) = self.write(|engine, now| {
+            let before = Call::all(engine);
+            engine.update_nodes(update, now)?;
+            let reviews = engine.reviews().len();
+            engine.dispatch(now);
+            Ok((reviews, Call::all_since(engine, &before)))
         })?;
+        self.plan_for_stored_change(calls)?;
         for _ in (0..reviews).take_while(|_| reviews <= AWAITED_REVIEWS) {
             self.planners.review(&self.committer)?;
         }
@@ -215,7 +220,13 @@ impl Live {
 
     /// Applies the reports in order. An unknown task refuses the whole batch.
     pub fn report(&self, target: Target, reports: &[Report]) -> Result<Receipt, LiveError> {
-        self.write_and_plan(|engine, now| engine.report(target.name_in(engine)?, reports, now))
+        let (receipt, calls) = self.committer.write_bare(|core, now| {
+            let before = Call::all(&core.engine);
+            let receipt = core.engine.report(target.name_in(&core.engine)?, reports, now)?;
+            core.dispatch_with_group(now);
+            Ok((receipt, Call::all_since(&core.engine, &before)))
+        })?;
+        self.plan_for_stored_change(calls).map(|()| receipt)
     }
 
     /// Like [`Self::report`], but leaves the planning for later.
@@ -331,27 +342,6 @@ impl Live {
         event: impl FnOnce(&mut Engine, f64) -> Result<T, LiveError>,
     ) -> Result<T, LiveError> {
         self.committer.write(|core, now| event(&mut core.engine, now))
-    }
-
-    /// Also does the repairs that the event calls for.
-    fn write_and_plan<T>(
-        &self,
-        event: impl FnOnce(&mut Engine, f64) -> Result<T, LiveError>,
-    ) -> Result<T, LiveError> {
-        let (value, calls) = self.write(|engine, now| {
-            let before = Call::all(engine);
-            let value = event(engine, now)?;
-            engine.dispatch(now);
-            let mut calls = Call::all(engine);
-            calls.retain(|call| {
-                before
-                    .binary_search_by_key(&call.serial, |old| old.serial)
-                    .ok()
-                    .is_none_or(|at| before[at] != *call)
-            });
-            Ok((value, calls))
-        })?;
-        self.plan_for_stored_change(calls).map(|()| value)
     }
 
     /// Waits for the planning that a workflow is owed, even by an earlier try of the same call.

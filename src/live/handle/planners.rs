@@ -48,6 +48,15 @@ impl Call {
         engine.repairs().iter().filter_map(|&serial| Self::of(engine, serial)).collect()
     }
 
+    /// Those that are open and are not among the `earlier` ones of [`Self::all`].
+    pub fn all_since(engine: &Engine, earlier: &[Self]) -> Vec<Self> {
+        let is_new = |call: &Self| {
+            let found = earlier.binary_search_by_key(&call.serial, |old| old.serial);
+            found.ok().is_none_or(|at| earlier[at] != *call)
+        };
+        Self::all(engine).into_iter().filter(is_new).collect()
+    }
+
     fn is_open(&self, engine: &Engine) -> bool {
         engine.repairs().contains(&self.serial)
             && engine.state().runs[&self.serial].head.agenda.answered < self.asked

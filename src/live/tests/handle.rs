@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, Sender, channel};
 
 use super::*;
 use crate::generate::{Shape, WorkflowSpec};
+use crate::live::store::{Batch, Records, Store, StoreError};
 
 #[test]
 fn only_a_change_wakes_the_listeners() {
@@ -93,4 +95,48 @@ fn a_manual_clock_does_what_is_due_when_it_is_moved() {
     );
     live.advance_clock(300.0).unwrap();
     assert_eq!(released(), ["eager"]);
+}
+
+/// Tells when a commit begins, and ends it when told to.
+struct SlowStore(Sender<()>, Receiver<()>);
+
+impl Store for SlowStore {
+    fn read_all(&mut self) -> Result<Records, StoreError> {
+        Ok(Records::new())
+    }
+
+    fn commit(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        if batch.contains_key("node/slow") {
+            self.0.send(()).unwrap();
+            self.1.recv().unwrap();
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn reports_that_arrive_during_a_commit_return_with_their_releases_stored() {
+    let ((begun, has_begun), (end, may_end)) = (channel(), channel());
+    let store = SlowStore(begun, may_end);
+    let live = &Live::with_store(Settings::default(), store, Clock::System).unwrap();
+    live.update_nodes(upserting([with_cores(2.0, node("n", 100))])).unwrap();
+    let (names, workflow) = (["a", "b"], chain(Storage::Disk, 2, 10));
+    for name in names {
+        live.submit(submission(name, &workflow, Model::Task, Pace::Released)).unwrap();
+    }
+    let released = |name| live.snapshot().run(name).unwrap().releases().next().unwrap().task;
+    std::thread::scope(|scope| {
+        scope.spawn(|| live.update_nodes_lazily(upserting([node("slow", 1)])).unwrap());
+        has_begun.recv().unwrap();
+        for name in names {
+            scope.spawn(move || {
+                let first = released(name);
+                live.report(name.into(), &[Report::new(&first, Outcome::Succeeded)]).unwrap();
+                assert_ne!(released(name), first);
+            });
+        }
+        // If they are later than this, they are merely not a group.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        end.send(()).unwrap();
+    });
 }

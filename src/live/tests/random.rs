@@ -64,6 +64,7 @@ impl Game {
             match self.rng.random_range(0..100) {
                 0..7 => self.submit(),
                 7..17 => self.change_node(),
+                17..55 if self.seed % 5 == 3 => self.run_tasks_in_one_cycle(),
                 17..55 => self.run_task(),
                 55..62 => self.meddle(),
                 62..70 => self.pass_time(),
@@ -161,9 +162,26 @@ impl Game {
         names.choose(&mut self.rng).map(|name| self.rig.plan(name))
     }
 
-    /// What a front end that keeps the rules might report.
     fn run_task(&mut self) {
-        let Some(PlanView { summary, placements, .. }) = self.any_plan() else { return };
+        let Some((name, report)) = self.any_report() else { return };
+        for applied in [1, 0] {
+            let receipt = self.rig.step(|engine, now| engine.report(&name, &report, now));
+            assert_eq!(receipt.unwrap().applied, applied);
+        }
+    }
+
+    /// As when reports arrive while the store is busy.
+    fn run_tasks_in_one_cycle(&mut self) {
+        for (name, report) in [(); 3].map(|()| self.any_report()).into_iter().flatten() {
+            self.rig.engine.report(&name, &report, self.rig.now).unwrap();
+            self.rig.oracle.observe(self.rig.engine.state());
+        }
+        self.rig.step(|_, _| ());
+    }
+
+    /// What a front end that keeps the rules might report.
+    fn any_report(&mut self) -> Option<(String, [Report; 1])> {
+        let PlanView { summary, placements, .. } = self.any_plan()?;
         let run = self.rig.engine.state().run(&summary.name).unwrap().clone();
         let follows_plan =
             summary.pace == Pace::Plan && summary.phase == Phase::Active && !summary.contended;
@@ -178,7 +196,7 @@ impl Game {
         let is_up =
             |task: &&Placement| task.state.is_in_flight() || (follows_plan && may_start(task));
         let candidates: Vec<_> = placements.iter().filter(is_up).collect();
-        let Some(task) = candidates.choose(&mut self.rng) else { return };
+        let task = candidates.choose(&mut self.rng)?;
         let outcome = match self.rng.random_range(0..40) {
             0..2 => Outcome::Failed,
             2..4 => Outcome::OutOfMemory,
@@ -199,10 +217,7 @@ impl Game {
             seconds,
             ..Report::new(&task.task, outcome)
         }];
-        for applied in [1, 0] {
-            let receipt = self.rig.step(|engine, now| engine.report(&summary.name, &report, now));
-            assert_eq!(receipt.unwrap().applied, applied);
-        }
+        Some((summary.name, report))
     }
 
     /// What else a front end can do. A refusal must change nothing.

@@ -23,6 +23,8 @@ pub struct Expiry {
     /// The finished workflows by the second of their end, once the state has been looked through.
     finished: Option<BTreeSet<(i64, Serial)>>,
     faded_at: Option<f64>,
+    /// No release can lapse before this.
+    next_lapse: f64,
 }
 
 impl Expiry {
@@ -71,12 +73,18 @@ impl Expiry {
 
 pub fn tick(cache: &mut Cache, expiry: &mut Expiry, now: f64) {
     expiry.expire(cache, now);
-    let mut demand = Demand::default();
+    let (mut demand, may_lapse) = (Demand::default(), now >= expiry.next_lapse);
+    if may_lapse {
+        expiry.next_lapse = now + cache.settings.lease_seconds;
+    }
     for serial in cache.ledger.books.keys().copied().collect::<Vec<_>>() {
         let run = cache.run(serial);
         let (is_planned, follows_plan) = (!run.is_placed_late(), run.head.pace == Pace::Plan);
-        if !run.released.is_empty() {
+        if may_lapse && !run.released.is_empty() {
             end_leases(cache, &mut demand, serial, now);
+            let run = cache.run(serial);
+            let ends = run.released.iter().map(|&task| lease_end(cache, run, task, now));
+            expiry.next_lapse = ends.fold(expiry.next_lapse, f64::min);
         }
         if follows_plan {
             look_after_follower(cache, &mut demand, serial, now);
@@ -127,17 +135,21 @@ impl Demand {
     }
 }
 
+fn lease_end(cache: &Cache, run: &Run, task: TaskId, now: f64) -> f64 {
+    let since = run.rows[task].leased_at.unwrap_or(now).max(cache.listening_since);
+    since + cache.settings.lease_seconds
+}
+
 /// A release that is not used in time lapses, if it keeps others from its node or that no longer
 /// suits it. Its workflow then goes behind all others until its front end is heard from.
 fn end_leases(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f64) {
     let run = cache.run(serial);
     let has_lapsed = |&task: &TaskId| {
         let (row, state) = (&run.rows[task], &cache.state);
-        let since = row.leased_at.unwrap_or(now).max(cache.listening_since);
         let node = || {
             row.node.as_ref().and_then(|node| state.node(node)).filter(|node| run.suits(task, node))
         };
-        now >= since + cache.settings.lease_seconds
+        now >= lease_end(cache, run, task, now)
             && node().is_none_or(|node| demand.for_node(cache, node).is_some())
     };
     for task in run.released.iter().copied().filter(has_lapsed).collect::<Vec<_>>() {
