@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use imbl::OrdMap;
+use imbl::{HashMap, OrdMap};
 
 use super::peak::PeakFit;
 use super::runtime::{RuntimeFit, Vote};
@@ -83,7 +83,7 @@ pub struct Knowledge {
     kinds: OrdMap<Arc<str>, Shared<Kind>>,
     nodes: OrdMap<Arc<str>, NodeOffset>,
     /// The sums of all kinds' votes, in fixed point so that taking one back leaves no trace.
-    tallies: OrdMap<Arc<str>, Tally>,
+    tallies: HashMap<Arc<str>, Tally>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

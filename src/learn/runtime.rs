@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
 use super::sample::{Clue, Clues, Sample};
 use crate::model::limits;
 
@@ -99,14 +101,24 @@ impl RuntimeFit {
         centre: f64,
         offset: impl Fn(&str) -> f64,
     ) -> Option<Self> {
-        let mut fit = Self::unseen(clue, centre, 1.0);
+        let (mut fit, mut cells) = (Self::unseen(clue, centre, 1.0), FxHashMap::default());
         let (mut points, mut recency, fade) = (Vec::new(), 1.0, 0.5_f64.powf(1.0 / HALF_LIFE));
         for sample in samples.rev() {
             let x = sample.clues.get(clue);
             let Some(y) = sample.log_work.filter(|_| x.is_some() || clue != Clue::Stated) else {
                 continue;
             };
-            let cell = fit.cell_of(&sample.hardware, &offset);
+            let cell = *cells.entry(&*sample.hardware).or_insert_with(|| {
+                let (offset, hardware) = (offset(&sample.hardware), sample.hardware.clone());
+                fit.cells.push(Cell {
+                    hardware,
+                    offset,
+                    level: 0.0,
+                    precision: 0.0,
+                    affinity: 0.0,
+                });
+                fit.cells.len() - 1
+            });
             let (x, y) = (x.unwrap_or(f64::NAN), f64::from(y) + fit.cells[cell].offset);
             points.push(Point { cell, x, y, weight: recency * f64::from(sample.trust) });
             recency *= fade;
@@ -119,14 +131,6 @@ impl RuntimeFit {
         fit.samples = points.len();
         (0..ROUNDS).try_for_each(|_| fit.improve(&points))?;
         Some(fit)
-    }
-
-    fn cell_of(&mut self, hardware: &Arc<str>, offset: impl Fn(&str) -> f64) -> usize {
-        self.cells.iter().position(|cell| cell.hardware == *hardware).unwrap_or_else(|| {
-            let (offset, hardware) = (offset(hardware), hardware.clone());
-            self.cells.push(Cell { hardware, offset, level: 0.0, precision: 0.0, affinity: 0.0 });
-            self.cells.len() - 1
-        })
     }
 
     /// One round of backfitting: slope, variance, and then level and affinities.

@@ -229,13 +229,13 @@ fn the_bound_is_never_above_the_optimum_and_seldom_far_below() {
 }
 
 #[test]
-#[ignore = "slow without --release"]
+#[ignore = "a benchmark"]
 fn task_plans_of_ten_tasks_are_near_optimal() {
     assert_near_optimal(Model::Task, 200, 10, 4);
 }
 
 #[test]
-#[ignore = "slow without --release"]
+#[ignore = "a benchmark"]
 fn block_plans_of_ten_tasks_are_near_optimal() {
     assert_near_optimal(Model::Block, 200, 10, 4);
 }

@@ -47,10 +47,16 @@ impl<'a> Pins<'a> {
         {
             return None;
         }
-        // Where others come and go, a job that waits for one of its own would miss their room.
+        // Where others come and go, a job would miss their room if it waited for one of its own,
+        // or for one of the slowest nodes.
         let must_wait = self.tracker.is_ready(task) && placement.state() != TaskState::Released;
+        let beats = |node: &Node| {
+            let speeds = [node, room].map(|node| self.learnt.speed(node));
+            speeds[0] < speeds[1] && pins_pay(speeds)
+        };
         let is_shared = |node: &Node| self.rooms[&node.name].capacity() != node.capacity();
-        (!must_wait || !open.any(is_shared)).then_some(&placement.node)
+        let pays = (!must_wait && open.clone().any(beats)) || !open.any(is_shared);
+        pays.then_some(&placement.node)
     }
 
     /// The pending jobs that could start soon and need another pin, or none.
@@ -156,6 +162,12 @@ mod tests {
         assert!(keeps_pin(TaskState::Released, [1, 0], 1.0));
         assert!(!keeps_pin(TaskState::Released, [0, 2], 1.0));
         assert!(!keeps_pin(TaskState::Released, [2, 2], 3.9));
+    }
+
+    #[test]
+    fn a_job_is_kept_on_a_slow_node_only_where_nobody_else_runs() {
+        assert!(keeps_pin(TaskState::Released, [2, 2], 9.0));
+        assert!(!keeps_pin(TaskState::Released, [2, 1], 9.0));
     }
 
     #[test]

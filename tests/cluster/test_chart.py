@@ -70,8 +70,8 @@ def test_a_release_moves_to_a_database_only_when_stopped_and_keeps_its_volume(
     plane: ControlPlane, install: Callable[[Json], Release]
 ) -> None:
     install({})
-    upgrade = ["upgrade", "dagstow", CHART, "-n", NAMESPACE, "--reuse-values", "--dry-run=server"]
-    upgrade += ["--set", "postgres.url=postgres://dagstow@db/dagstow"]
+    upgrade = ["upgrade", "dagstow", str(CHART), "-n", NAMESPACE, "--reuse-values"]
+    upgrade += ["--dry-run=server", "--set", "postgres.url=postgres://dagstow@db/dagstow"]
     with pytest.raises(RuntimeError, match="scale the deployment to 0"):
         plane.helm(*upgrade)
     deployment = f"/apis/apps/v1/namespaces/{NAMESPACE}/deployments/dagstow"

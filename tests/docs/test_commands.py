@@ -18,7 +18,7 @@ def commands_of(page: str) -> str:
     blocks = re.findall(r"^```sh\n(.*?)^```$", page, re.MULTILINE | re.DOTALL)
     assert blocks, "the page has no commands"
     script = re.sub(r"^cargo (test|install)\b.*\n", "", "".join(blocks), flags=re.MULTILINE)
-    return script.replace("cargo run --release --", '"$DAGSTOW"')
+    return re.sub(r"^cargo run .*? -- ", '"$DAGSTOW" ', script, flags=re.MULTILINE)
 
 
 def paste(script: str, scratch: Path) -> tuple[int, str]:

@@ -111,9 +111,9 @@ fn jobs<'p>(planned: &Planned<'p>) -> Result<(Vec<Job<'p>>, Vec<String>), Format
         tasks.iter().for_each(|&task| number[task] = own);
     }
     let idle: Vec<_> = cluster.nodes().iter().map(allocation::as_if_idle).collect();
-    let speeds = |scope: &Scope| Vec::from_iter(scope.nodes.iter().map(|&at| idle[at].speed));
+    let least_speed = |scope: &Scope| scope.nodes.iter().map(|&at| idle[at].speed).reduce(f64::min);
     let (mut scopes, mut requests, mut jobs) = (Scopes::new(&idle), HashMap::new(), Vec::new());
-    let mut are_unequal = HashMap::new();
+    let mut slowest = HashMap::new();
     for (own, tasks) in groups.into_iter().enumerate() {
         let at = plan.mapping.node[tasks[0]];
         let node = cluster.node(at);
@@ -132,11 +132,12 @@ fn jobs<'p>(planned: &Planned<'p>) -> Result<(Vec<Job<'p>>, Vec<String>), Format
         let waits = tasks.iter().flat_map(|&task| &plan.mapping.waits[task]).map(|&it| number[it]);
         let mut others = request.options.clone();
         others.take(options::PARTITION);
-        let unequal = are_unequal.entry(std::rc::Rc::as_ptr(&scope));
+        let slowest =
+            *slowest.entry(std::rc::Rc::as_ptr(&scope)).or_insert_with(|| least_speed(&scope));
         jobs.push(Job {
             name: job::name(&name),
             node,
-            gains_from_pin: *unequal.or_insert_with(|| job::pins_pay(speeds(&scope))),
+            gains_from_pin: job::pins_pay(slowest.into_iter().chain([node.speed])),
             may_refuse_pin: !others.are_node_neutral(),
             request: *requests.entry(variables(request, &scope, &demand, &idle)).or_insert(known),
             waits: waits.filter(|job| *job != own && !parents.contains(job)).collect(),

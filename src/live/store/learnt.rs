@@ -1,6 +1,7 @@
 //! The records of what has been learnt.
 
 use prost::Message;
+use rustc_hash::FxHashMap;
 
 use super::error::{StoreError, damaged};
 use super::values::{Names, check_finite, each};
@@ -81,11 +82,12 @@ pub struct OffsetRecord {
 
 impl KindRecord {
     pub fn of(tenant: &str, name: &str, kind: &Kind) -> Self {
-        let mut hardware: Vec<String> = Vec::new();
-        let mut index = |name: &str| {
-            let known = hardware.iter().position(|other| other == name);
-            hardware.extend(known.is_none().then(|| name.to_owned()));
-            known.unwrap_or(hardware.len() - 1) as u32
+        let (mut hardware, mut indices) = (Vec::new(), FxHashMap::default());
+        let mut index = |name: &Name| {
+            *indices.entry(name.clone()).or_insert_with(|| {
+                hardware.push(name.to_string());
+                hardware.len() as u32 - 1
+            })
         };
         let sample = |sample: &Sample| SampleRecord {
             hardware: index(&sample.hardware),

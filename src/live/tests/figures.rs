@@ -1,4 +1,4 @@
-//! What the loss of a node costs a plan. `.ci/steps/12-figures` runs it.
+//! What the loss of a node costs a plan. docs/benchmarks.md says how to run it.
 
 use super::*;
 use crate::generate::{self, ClusterSpec, Shape, WorkflowSpec};
