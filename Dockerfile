@@ -4,6 +4,7 @@ COPY Cargo.toml Cargo.lock build.rs ./
 COPY proto proto
 COPY src src
 COPY benches benches
+COPY tests/e2e tests/e2e
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim

@@ -29,7 +29,7 @@ pub enum RunError {
     NameTaken(String),
     #[error(
         "a run of dagstow 0.1 still has jobs ({}). To continue it, start its service first; \
-         to run this workflow beside it, use --fresh", .logs.display()
+         to end it, use scancel; to run this workflow beside it, use --fresh", .logs.display()
     )]
     LegacyRun { logs: PathBuf },
     #[error("the service no longer has workflow {0:?}, so its jobs were cancelled")]

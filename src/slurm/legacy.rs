@@ -31,12 +31,9 @@ pub async fn find<I: Interceptor>(
     let named = workflows.iter().find(|status| status.name == settings.name);
     let Some(run) = named.map(submission).filter(is_legacy) else {
         // Without its service, nothing tells whether such a run is of this workflow.
-        let is_unknown = |run: &String| workflows.iter().all(|status| submission(status) != *run);
-        let mut runs = cluster.jobs.iter().filter(|job| job.is_live()).map(|job| &job.tag.run);
-        return match runs.find(|run| !settings.fresh && is_legacy(run) && is_unknown(run)) {
-            Some(run) => Err(RunError::LegacyRun { logs: settings.log_dir.join(run) }),
-            None => Ok(None),
-        };
+        let is_unknown = |run: &str| workflows.iter().all(|status| submission(status) != run);
+        return refuse_unclaimed(cluster, settings, |run| !settings.fresh && is_unknown(run))
+            .map(|()| None);
     };
     let lock = lock_of(&run, settings);
     if File::open(&lock).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
@@ -48,6 +45,17 @@ pub async fn find<I: Interceptor>(
         Err(status) if status.code() == Code::AlreadyExists => Ok(None),
         answer => Ok(answer.map(|_| Some(run))?),
     }
+}
+
+/// Fails if such a run has live jobs, and `matters`.
+pub fn refuse_unclaimed(
+    cluster: &Cluster,
+    settings: &Settings,
+    matters: impl Fn(&str) -> bool,
+) -> Result<(), RunError> {
+    let mut runs = cluster.jobs.iter().filter(|job| job.is_live()).map(|job| &job.tag.run);
+    let found = runs.find(|run| matters(run) && is_own(&lock_of(run, settings)));
+    found.map_or(Ok(()), |run| Err(RunError::LegacyRun { logs: settings.log_dir.join(run) }))
 }
 
 /// To be called once a record names the run.

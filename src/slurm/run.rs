@@ -118,7 +118,9 @@ pub async fn start<I: Interceptor>(
 /// Cancels the jobs of the last run. What has succeeded stays done.
 pub async fn cancel(cluster: &Cluster, settings: &Settings) -> Result<(), RunError> {
     let file = RecordFile::open(settings, cluster.name())?;
-    let count = cancel_jobs(cluster, &file.read()?).await?;
+    let record = file.read()?;
+    legacy::refuse_unclaimed(cluster, settings, |_| record.run.is_empty())?;
+    let count = cancel_jobs(cluster, &record).await?;
     info!("jobs of workflow {:?} that were cancelled: {count}", settings.name);
     Ok(())
 }

@@ -12,11 +12,13 @@ use crate::formats::slurm::options::{self, Options};
 use crate::formats::slurm::scope::{Scope, Scopes};
 use crate::formats::slurm::{allocation, labels};
 use crate::formats::{FormatError, Imported};
-use crate::model::{Node, PerTask, Resource, Resources, TaskId};
+use crate::model::{Node, PerTask, Resource, Resources, TaskId, Workflow};
 use crate::proto;
 
 pub struct Workload {
     pub input: Imported,
+    /// Before its requests were rounded to what Slurm allocates.
+    stated: Workflow,
     name: String,
     ids: HashMap<String, TaskId>,
     /// Every node as if it were idle.
@@ -49,8 +51,8 @@ impl Workload {
     ) -> Result<Self, RunError> {
         let nodes = nodes.into_iter().map(proto::Node::into_model);
         let nodes: Vec<_> = nodes.collect::<Result<_, _>>().map_err(FormatError::from)?;
-        let input =
-            Imported { workflow: allocation::as_allocated(&input.workflow, &nodes)?, ..input };
+        let stated = input.workflow;
+        let input = Imported { workflow: allocation::as_allocated(&stated, &nodes)?, ..input };
         let open: Vec<_> = nodes.iter().filter(|node| !node.cordoned).cloned().collect();
         let (mut scopes, mut open_scopes) = (Scopes::new(&nodes), Scopes::new(&open));
         let (site, workflow) = (Site { inventory, given }, &input.workflow);
@@ -73,7 +75,7 @@ impl Workload {
             }));
         }
         let ids = workflow.ids().into_iter().map(|(id, task)| (id.to_owned(), task)).collect();
-        Ok(Self { input, name: name.to_owned(), ids, nodes, classes, class })
+        Ok(Self { input, stated, name: name.to_owned(), ids, nodes, classes, class })
     }
 
     pub fn id(&self, task: TaskId) -> &str {
@@ -126,7 +128,8 @@ impl Workload {
 
     /// What release 0.1 submitted for this workflow. It knew no further resources.
     pub fn legacy_message(&self, partitions: &[String]) -> proto::Workflow {
-        let mut message = self.input.clone().into_message();
+        let mut message =
+            Imported { workflow: self.stated.clone(), ..self.input.clone() }.into_message();
         message.name.clone_from(&self.name);
         for task in &mut message.tasks {
             task.resources.clear();

@@ -5,7 +5,7 @@ import fcntl
 from harness import DAGSTOW, flow, gate, task
 from runners import SERVER, RunnerTest
 
-WORKFLOW = flow([task("a"), task("b", gate("go")), task("c")], "a>b", "b>c")
+WORKFLOW = flow([task("a"), task("b", gate("go")), task("c", cores=0.5)], "a>b", "b>c")
 
 
 class Upgrade(RunnerTest):
@@ -36,6 +36,7 @@ class Upgrade(RunnerTest):
     def test_it_is_left_alone_without_its_service_its_file_or_its_lock(self) -> None:
         self.finish(self.start(WORKFLOW), status=2)
         self.logged("start its service first")
+        self.finish(self.start(WORKFLOW, "--cancel"), status=2)
         other = WORKFLOW | {"tasks": [task(name, "false") for name in "abc"]}
         self.finish(self.start(other, SERVER, file="other"), status=2)
         self.logged("from another user, file or folder")

@@ -36,7 +36,15 @@ impl DatabaseArgs {
 }
 
 pub async fn export(database: Database) -> Result<Backup, StoreError> {
-    Backup::of_records(&database.for_reading().connect().await?.records().await?)
+    let connection = match database.connect().await {
+        Ok(connection) => connection,
+        Err(_) => {
+            let connection = database.for_reading().connect().await?;
+            tracing::warn!("no host takes writes, so the backup is of a copy, which may lag");
+            connection
+        }
+    };
+    Backup::of_records(&connection.records().await?)
 }
 
 /// Leads for one commit, so that no replica works from what it replaces.

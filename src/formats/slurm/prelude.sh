@@ -200,8 +200,8 @@ submit() {
   [[ -z $per_gpu ]] || memory=()
   # A job whose parent failed must end, or those that only wait for it would hang too.
   if ! answer=$(slurm sbatch --nodes=1 --ntasks=1 --parsable --kill-on-invalid-dep=yes \
-    --output=slurm-%j-%x.out "--job-name=$1" ${given[@]+"${given[@]}"} "--cpus-per-task=$cpus" \
-    ${memory[@]+"${memory[@]}"} ${own[@]+"${own[@]}"} ${partition:+"--partition=$partition"} \
+    --output=slurm-%j-%x.out "--job-name=$1" "--cpus-per-task=$cpus" ${memory[@]+"${memory[@]}"} \
+    ${given[@]+"${given[@]}"} ${own[@]+"${own[@]}"} ${partition:+"--partition=$partition"} \
     "${@:4}" "$when" <<<"$job_header$on_exit$2" 2>"$errors"); then
     if [[ -z $per_cpu ]] && grep -q mem-per-cpu "$errors"; then
       per_cpu=0

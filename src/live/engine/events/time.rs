@@ -73,9 +73,11 @@ impl Expiry {
 
 pub fn tick(cache: &mut Cache, expiry: &mut Expiry, now: f64) {
     expiry.expire(cache, now);
-    let (mut demand, may_lapse) = (Demand::default(), now >= expiry.next_lapse);
+    let (mut demand, fresh_lapse) = (Demand::default(), now + cache.settings.lease_seconds);
+    // It is later than that of a fresh release only if the clock was set back.
+    let may_lapse = now >= expiry.next_lapse || expiry.next_lapse > fresh_lapse;
     if may_lapse {
-        expiry.next_lapse = now + cache.settings.lease_seconds;
+        expiry.next_lapse = fresh_lapse;
     }
     for serial in cache.ledger.books.keys().copied().collect::<Vec<_>>() {
         let run = cache.run(serial);
