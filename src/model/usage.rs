@@ -54,7 +54,8 @@ pub fn memory_in_blocks<'a>(
     order.iter().map(move |&task| {
         let (dag, held) = (workflow.dag(), &mut held[node[task]]);
         let consumed = dag.parents(task).iter().filter(|parent| node[parent.task] == node[task]);
-        *held -= workflow.footprint(consumed.map(|parent| parent.bytes).sum());
+        // In a live plan, a producer that runs again can come after its consumer.
+        *held = held.saturating_sub(workflow.footprint(consumed.map(|parent| parent.bytes).sum()));
         let in_use = *held + workflow.need(task);
         *held += workflow.footprint(dag.children(task).iter().map(|child| child.bytes).sum());
         (task, in_use)

@@ -11,8 +11,8 @@ use crate::live::store::{Journal, Memory};
 use crate::planner::testing::{random_instance, rng};
 
 const STEPS: usize = 120;
-/// Seeds that reach rare states: jams, late reports and overfull nodes.
-const RARE_SEEDS: [u64; 5] = [252, 331, 346, 381, 759];
+/// Seeds that reach rare states: jams, late reports, overfull nodes and a producer after its consumer.
+const RARE_SEEDS: [u64; 6] = [232, 252, 331, 346, 381, 759];
 
 struct Game {
     rig: Rig,
