@@ -1,4 +1,4 @@
-# Eight samples are trimmed and aligned, and then merged. Runtimes and memory are guesses.
+# Twelve samples are trimmed and aligned, and then merged. Runtimes and memory are guesses.
 name: samples
 storage: disk
 tasks:
@@ -10,6 +10,10 @@ tasks:
   - {id: trim-f, kind: trim, work: 1s, memory: 2Gi}
   - {id: trim-g, kind: trim, work: 1s, memory: 2Gi}
   - {id: trim-h, kind: trim, work: 1s, memory: 2Gi}
+  - {id: trim-i, kind: trim, work: 1s, memory: 2Gi}
+  - {id: trim-j, kind: trim, work: 1s, memory: 2Gi}
+  - {id: trim-k, kind: trim, work: 1s, memory: 2Gi}
+  - {id: trim-l, kind: trim, work: 1s, memory: 2Gi}
   - {id: align-a, kind: align, work: 2s, memory: 12Gi}
   - {id: align-b, kind: align, work: 2s, memory: 12Gi}
   - {id: align-c, kind: align, work: 2s, memory: 12Gi}
@@ -18,6 +22,10 @@ tasks:
   - {id: align-f, kind: align, work: 2s, memory: 12Gi}
   - {id: align-g, kind: align, work: 2s, memory: 12Gi}
   - {id: align-h, kind: align, work: 2s, memory: 12Gi}
+  - {id: align-i, kind: align, work: 2s, memory: 12Gi}
+  - {id: align-j, kind: align, work: 2s, memory: 12Gi}
+  - {id: align-k, kind: align, work: 2s, memory: 12Gi}
+  - {id: align-l, kind: align, work: 2s, memory: 12Gi}
   - {id: merge, kind: merge, work: 1s, memory: 4Gi}
 edges:
   - {from: trim-a, to: align-a}
@@ -28,6 +36,10 @@ edges:
   - {from: trim-f, to: align-f}
   - {from: trim-g, to: align-g}
   - {from: trim-h, to: align-h}
+  - {from: trim-i, to: align-i}
+  - {from: trim-j, to: align-j}
+  - {from: trim-k, to: align-k}
+  - {from: trim-l, to: align-l}
   - {from: align-a, to: merge}
   - {from: align-b, to: merge}
   - {from: align-c, to: merge}
@@ -36,3 +48,7 @@ edges:
   - {from: align-f, to: merge}
   - {from: align-g, to: merge}
   - {from: align-h, to: merge}
+  - {from: align-i, to: merge}
+  - {from: align-j, to: merge}
+  - {from: align-k, to: merge}
+  - {from: align-l, to: merge}

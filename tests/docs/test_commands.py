@@ -63,7 +63,7 @@ def test_the_tutorial(tmp_path: Path) -> None:
     assert "still running: []" in output
     first, second = output.split("first succeeded in ")
     assert "second succeeded in " in second
-    assert re.search(r"^default +align +8 ", second, re.MULTILINE), "the kind was not learnt"
+    assert re.search(r"^default +align +12 ", second, re.MULTILINE), "the kind was not learnt"
     given = r"align-. +on .* starts with ([\d.]+) GiB"
     assert set(map(float, re.findall(given, first))) == {12}
     assert min(map(float, re.findall(given, second))) < 6
