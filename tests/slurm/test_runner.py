@@ -241,7 +241,7 @@ class State(RunnerTest):
         os.chown(home, NOBODY, NOBODY)
         file = self.write("theirs/flow", flow([task("second")]))
         command = [str(shutil.copy(DAGSTOW, home)), "slurm", "run", str(self.dir / file)]
-        env = {**self.env, "XDG_STATE_HOME": str(home)}
+        env = {**self.env, "XDG_STATE_HOME": str(home / "state")}
         self.finish(self.spawn(*command, cwd=home, env=env, user=NOBODY, group=NOBODY))
         self.assertIn("end second", self.read("theirs/events"))
         self.write("go")
