@@ -133,8 +133,8 @@ CASES: dict[str, Callable[[], Files]] = {
         history=fill('{"h:m:s":0,"s":1,"wildcards":{@}}', '"$":"a"')
     ),
     "argo tree": lambda: Files(argo(loops(1), x=[{"a": 0}] * 320_000)),
-    "argo loop": lambda: Files(argo(loops(199_000, name="s" * 900))),
-    "argo loops": lambda: Files(argo(loops(1400, 2, "s" * 900))),
+    "argo loop": lambda: Files(argo(loops(199_000, name="s" * 120))),
+    "argo loops": lambda: Files(argo(loops(1400, 2, "s" * 120))),
     "argo constraints": lambda: Files(argo(loops(199_000), nodeSelector=SELECTOR)),
     "argo doubling": lambda: Files(doubling(60)),
     "argo history": lambda: Files(

@@ -118,6 +118,8 @@ async fn launch(store: &str) -> Result<(Child, Client, String, String)> {
         if status.code() != tonic::Code::Unavailable || child.try_wait()?.is_some() {
             return Err(status.into());
         }
+        // Refused calls without a pause get the connection closed.
+        tokio::time::sleep(Duration::from_millis(50)).await;
     }
     Ok((child, client, grpc, http))
 }
