@@ -63,6 +63,7 @@ def test_replicas_have_a_database_and_no_volume(plane: ControlPlane) -> None:
     assert "--advertise-addr=$(POD_IP):50051" in container["args"]
     files = {name: yaml.safe_load(text) for name, text in manifests["ConfigMap"]["data"].items()}
     assert files["scheduler.yaml"]["leaderElection"]["leaderElect"]
+    assert "state_dir" not in files["dagstow.yaml"]
     assert not any("state-dir" in argument for argument in container["args"])
 
 

@@ -22,8 +22,8 @@ fn planned(submission: Submission, cluster: &Cluster, absent: &str) -> Engine {
 
 /// Loses one node of each of the paper's six kinds in turn. Returns the worst ratios of moved to
 /// displaced tasks, and of the makespan to that of a fresh submission.
-fn lose_nodes(shape: Shape, model: Model) -> [f64; 2] {
-    let workflow = generate::workflow(&WorkflowSpec::new(shape, 1000, 1)).unwrap();
+fn lose_nodes(shape: Shape, tasks: usize, model: Model) -> [f64; 2] {
+    let workflow = generate::workflow(&WorkflowSpec::new(shape, tasks, 1)).unwrap();
     let cluster = generate::cluster(&ClusterSpec::default(), Some(&workflow)).unwrap();
     let (options, name) = (Options { model, ..Options::default() }, workflow.name());
     let submission = || Submission { options, ..Submission::new(workflow.clone()) };
@@ -52,13 +52,15 @@ fn lose_nodes(shape: Shape, model: Model) -> [f64; 2] {
 #[test]
 #[ignore = "a benchmark"]
 fn losing_one_node_of_36_in_the_task_model() {
-    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, Model::Task)).collect();
+    let sizes =
+        [1000, 30_000].into_iter().flat_map(|tasks| shapes().map(move |shape| (shape, tasks)));
+    let worst: Vec<_> = sizes.map(|(shape, tasks)| lose_nodes(shape, tasks, Model::Task)).collect();
     assert!(worst.iter().all(|&[moved, makespan]| moved <= 1.5 && makespan <= 1.05));
 }
 
 #[test]
 #[ignore = "a benchmark"]
 fn losing_one_node_of_36_in_the_block_model() {
-    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, Model::Block)).collect();
+    let worst: Vec<_> = shapes().map(|shape| lose_nodes(shape, 1000, Model::Block)).collect();
     assert!(worst.iter().all(|&[_, makespan]| makespan <= 1.15));
 }
