@@ -50,6 +50,8 @@ pub struct Core {
     closed: bool,
     /// An event has panicked, and the engine has yet to go back.
     is_torn: bool,
+    /// How many calls wait to have a commit to themselves. Others stay out meanwhile.
+    loners: usize,
     /// Counts the times that the engine has gone back to the stored state.
     pub reverts: u64,
 }
@@ -95,6 +97,7 @@ impl Committer {
             listeners: Vec::new(),
             closed: false,
             is_torn: false,
+            loners: 0,
             reverts: 0,
         };
         Self { core: Mutex::new(core), idle: Condvar::new(), shown: RwLock::new(shown), clock }
@@ -117,7 +120,7 @@ impl Committer {
 
     /// The engine, for a look or for a change that need not be stored.
     pub fn usable(&self) -> Result<MutexGuard<'_, Core>, LiveError> {
-        let core = self.idle.wait_while(self.lock(), |core| core.is_torn);
+        let core = self.idle.wait_while(self.lock(), |core| core.is_torn || core.loners > 0);
         Some(core.unwrap_or_else(PoisonError::into_inner))
             .filter(|core| !core.closed)
             .ok_or(LiveError::Closed)
@@ -140,7 +143,35 @@ impl Committer {
         &self,
         event: impl FnOnce(&mut Core, f64) -> Result<T, LiveError>,
     ) -> Result<T, LiveError> {
-        let (core, value) = self.guarded(self.usable()?, event)?;
+        self.write_in(self.usable()?, event)
+    }
+
+    /// Like [`Self::write`], but in a commit of its own, so that no other change can fail it.
+    pub fn write_alone<T>(
+        &self,
+        event: impl FnOnce(&mut Engine, f64) -> Result<T, LiveError>,
+    ) -> Result<T, LiveError> {
+        let mut core = self.lock();
+        core.loners += 1;
+        let is_busy =
+            |core: &mut Core| core.journal.is_none() || core.next.has_writer || core.is_torn;
+        let mut core = self.idle.wait_while(core, is_busy).unwrap_or_else(PoisonError::into_inner);
+        core.loners -= 1;
+        self.idle.notify_all();
+        if core.closed {
+            return Err(LiveError::Closed);
+        }
+        self.write_in(core, |core, now| {
+            event(&mut core.engine, now).inspect(|_| core.engine.dispatch(now))
+        })
+    }
+
+    fn write_in<T>(
+        &self,
+        core: MutexGuard<Core>,
+        event: impl FnOnce(&mut Core, f64) -> Result<T, LiveError>,
+    ) -> Result<T, LiveError> {
+        let (core, value) = self.guarded(core, event)?;
         // A refusal waits too, since it may rest on changes that are not stored yet.
         self.wait_until_stored(core).and(value)
     }

@@ -236,14 +236,19 @@ impl Live {
 
     /// Frees the workflow's room at once. Returns whether it existed.
     pub fn delete(&self, target: Target) -> Result<bool, LiveError> {
-        let serial = self.write(|engine, _| {
+        let delete = |engine: &mut Engine, _| {
             let serial = target
                 .name_in(engine)
                 .and_then(|name| engine.state().run(name))
                 .ok()
                 .map(|run| run.serial);
             Ok(serial.filter(|_| engine.delete(target.name)))
-        })?;
+        };
+        let serial = match self.write(delete) {
+            // A full volume takes a deletion, but not the changes that it may have been queued with.
+            Err(LiveError::Store(_)) => self.committer.write_alone(delete),
+            outcome => outcome,
+        }?;
         self.planners.cancel(|other| Some(other) == serial);
         Ok(serial.is_some())
     }

@@ -134,7 +134,8 @@ impl Disk {
 
     /// A second try for a batch that the volume has refused with `error`.
     fn write_on_full_volume(&mut self, batch: &Batch, error: io::Error) -> Result<(), StoreError> {
-        if self.drawing_on_reserve(|disk| disk.transact(|database| frees_room(database, batch)))? {
+        let batch = &self.drawing_on_reserve(|disk| disk.transact(|db| news_in(db, batch)))?;
+        if self.transact(|database| frees_room(database, batch))? {
             self.may_shrink = true;
             self.reserve.iter().try_for_each(Reserve::release)?;
             return self.write(batch);
@@ -227,6 +228,21 @@ fn apply(database: &Database, batch: &Batch) -> Result<u64, redb::Error> {
     drop(table);
     transaction.commit()?;
     Ok(commit)
+}
+
+/// Taking back a failed batch mostly repeats what is stored, which could use up the reserve.
+fn news_in(database: &Database, batch: &Batch) -> Result<Batch, redb::Error> {
+    let table = match database.begin_read()?.open_table(TABLE) {
+        Err(redb::TableError::TableDoesNotExist(_)) => return Ok(batch.clone()),
+        table => table?,
+    };
+    let mut news = Batch::new();
+    for (key, value) in batch {
+        if table.get(key.as_str())?.as_ref().map(|stored| stored.value()) != value.as_deref() {
+            news.insert(key.clone(), value.clone());
+        }
+    }
+    Ok(news)
 }
 
 /// Whether `batch` leaves fewer records, as deleting a workflow does, or as many in no more bytes,

@@ -168,7 +168,8 @@ fn a_disk_that_fills_at_any_point_loses_nothing_and_recovers() {
         let Err(error) = live.delete("w".into()) else { return assert!(operations > 2) };
         assert!(matches!(error, LiveError::Store(_)));
         assert!(succeed(&live, "t0").is_err() && live.tick().is_ok() && !live.store_is_healthy());
-        assert_eq!((live.snapshot(), live.counters().store_failures), (before, 2));
+        assert!(live.snapshot() == before);
+        assert_eq!(live.counters().store_failures, 3, "the deletion twice, and the report");
 
         device.operations_left.store(usize::MAX, Relaxed);
         if operations % 2 == 0 { live.tick() } else { succeed(&live, "t69") }.unwrap();

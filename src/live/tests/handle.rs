@@ -140,3 +140,38 @@ fn reports_that_arrive_during_a_commit_return_with_their_releases_stored() {
         end.send(()).unwrap();
     });
 }
+
+/// Refuses, slowly, every batch that adds the node `slow`.
+struct FullStore(SlowStore);
+
+impl Store for FullStore {
+    fn read_all(&mut self) -> Result<Records, StoreError> {
+        self.0.read_all()
+    }
+
+    fn commit(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        if batch.get("node/slow").is_none_or(Option::is_none) {
+            return Ok(());
+        }
+        self.0.commit(batch)?;
+        Err(StoreError::Io(std::io::ErrorKind::StorageFull.into()))
+    }
+}
+
+#[test]
+fn a_deletion_outlives_the_refused_change_that_it_was_queued_behind() {
+    let ((begun, has_begun), (end, may_end)) = (channel(), channel());
+    let store = FullStore(SlowStore(begun, may_end));
+    let live = &Live::with_store(Settings::default(), store, Clock::System).unwrap();
+    live.submit(submission("w", &bag(1, 10), Model::Task, Pace::Released)).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| live.update_nodes_lazily(upserting([node("slow", 1)])).unwrap_err());
+        has_begun.recv().unwrap();
+        let deletion = scope.spawn(|| live.delete("w".into()));
+        // If it is later than this, it is merely not queued.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        end.send(()).unwrap();
+        assert_eq!(deletion.join().unwrap(), Ok(true));
+    });
+    assert!(live.snapshot().run("w").is_err());
+}

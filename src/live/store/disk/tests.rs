@@ -1,4 +1,4 @@
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -106,4 +106,18 @@ fn only_a_batch_that_leaves_less_behind_may_use_the_reserve() {
         let batch = Batch::from_iter(batch);
         assert_eq!(disk.transact(|db| frees_room(db, &batch)).unwrap(), expected, "{batch:?}");
     }
+}
+
+#[test]
+fn the_reserve_is_not_spent_on_records_that_are_stored_already() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut disk = Disk::open(directory.path()).unwrap();
+    let mut batch: Batch = (0..500).map(|key| put(&key.to_string(), 3000)).collect();
+    disk.commit(&batch).unwrap();
+    let bytes = || fs::metadata(directory.path().join(FILE)).unwrap().blocks() * 512;
+    let before = bytes();
+    batch.insert("0".to_owned(), None);
+    disk.write_on_full_volume(&batch, ErrorKind::StorageFull.into()).unwrap();
+    assert!(bytes() < before + (256 << 10));
+    assert_eq!(disk.read_all().unwrap().len(), 499);
 }
