@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use prost::Message;
+use rayon::prelude::*;
 
 use super::error::{FORMAT, StoreError, damaged};
 use super::learnt::{KindRecord, OffsetRecord};
@@ -160,9 +161,8 @@ pub fn restore(records: &Records) -> Result<Snapshot, StoreError> {
     }
     let (inventory, last_serial) = (Shared::new(inventory), number(records, "serial")?);
     let mut snapshot = Snapshot { inventory, last_serial, ..Snapshot::default() };
-    let serial_in = |key: &str| Serial::from_str_radix(key.split('/').nth(1)?, 16).ok();
-    for serial in keys_under(records, "run/").filter_map(serial_in).collect::<BTreeSet<_>>() {
-        let run = restore_run(records, serial, &mut names)?;
+    for run in restore_runs(records, &names)? {
+        let serial = run.serial;
         if serial > last_serial || snapshot.names.insert(run.name().into(), serial).is_some() {
             return Err(damaged(format!(
                 "workflow {:?} has a name or a number that is taken",
@@ -180,6 +180,16 @@ pub fn restore(records: &Records) -> Result<Snapshot, StoreError> {
         snapshot.knowledge.entry(tenant).or_default().edit().set_node(node, offset);
     }
     Ok(snapshot)
+}
+
+/// On all cores, since this is much of the time that a takeover needs.
+fn restore_runs(records: &Records, names: &Names) -> Result<Vec<Run>, StoreError> {
+    let serial_in = |key: &str| Serial::from_str_radix(key.split('/').nth(1)?, 16).ok();
+    let serials: BTreeSet<_> = keys_under(records, "run/").filter_map(serial_in).collect();
+    let restore = |names: &mut Names, serial| restore_run(records, serial, names);
+    let runs = Vec::from_iter(serials).into_par_iter().map_init(|| names.clone(), restore);
+    // In order, so that the same damage always gets the same message.
+    runs.collect::<Vec<_>>().into_iter().collect()
 }
 
 fn restore_run(records: &Records, serial: Serial, names: &mut Names) -> Result<Run, StoreError> {

@@ -7,7 +7,7 @@ use crate::live::state::Name;
 use crate::model::{Cores, NamedResources, TaskId, limits};
 
 /// Lets all that is restored share one copy of each name.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Names(HashSet<Name>);
 
 impl Names {
