@@ -3,6 +3,7 @@
 use fixedbitset::FixedBitSet;
 
 use super::arrival::Arrivals;
+use super::bounds::Bounds;
 use super::calendar::{Calendar, Wanted};
 use super::classes::SizeClasses;
 use super::homes::Homes;
@@ -13,7 +14,6 @@ use super::schedule::Schedule;
 use super::timeline::{Hold, later};
 use crate::model::{Link, Node, NodeId, PerNode, PerTask, Storage, TaskId};
 use crate::planner::direction::Direction;
-use crate::planner::projection::{CORES, MEMORY};
 use crate::planner::{Control, Problem};
 
 /// Each is tried again whenever a reservation ends, so more would make a hopeless pass quadratic.
@@ -56,10 +56,8 @@ pub struct ListScheduler<'a> {
     calendar: Calendar<'a>,
     arrivals: Arrivals<'a>,
     homes: Option<Homes<'a>>,
-    /// Copies in arrays of their own, which the innermost loops read faster.
+    /// A copy in an array of its own, which the innermost loops read faster.
     work: PerTask<f64>,
-    memory: PerNode<i64>,
-    cores: PerNode<i64>,
     /// Seconds per unit of work.
     pace: PerNode<f64>,
     /// Added to scores, so that of two equal nodes a task takes the one without a GPU.
@@ -68,8 +66,7 @@ pub struct ListScheduler<'a> {
     protected_left: usize,
     /// The duration of a task without work: negligible, but not lost in rounding.
     instant: f64,
-    /// For the task in hand, the lowest score that each node could give.
-    score_bound: PerNode<f64>,
+    bounds: Bounds,
     holds: Vec<Hold>,
 }
 
@@ -83,9 +80,6 @@ impl<'a> ListScheduler<'a> {
     ) -> Self {
         let (nodes, instant) =
             (problem.cluster.nodes(), (problem.lower_bound() * 1e-12).max(1e-12));
-        let column = |column: usize| {
-            problem.projection.capacities().map(|row: &[i64]| row[column]).collect()
-        };
         let extras = |node: &Node| node.named.iter().count() as f64;
         let is_mixed = nodes.iter().any(|node| extras(node) != extras(&nodes[0]));
         Self {
@@ -95,15 +89,13 @@ impl<'a> ListScheduler<'a> {
             calendar: Calendar::new(nodes.len(), patience, &classes.least_demands),
             arrivals: Arrivals::new(problem.cluster),
             homes: None,
-            memory: column(MEMORY),
-            cores: column(CORES),
             work: problem.workflow.tasks().iter().map(|task| task.work).collect(),
             pace: nodes.iter().map(|node| node.runtime(1.0)).collect(),
             toll: is_mixed
                 .then(|| nodes.iter().map(|node| extras(node) * 100.0 * instant).collect()),
             protected_left: 0,
             instant,
-            score_bound: problem.cluster.per_node(0.0),
+            bounds: Bounds::new(&problem.projection),
             holds: Vec::new(),
         }
     }
@@ -229,37 +221,27 @@ impl<'a> ListScheduler<'a> {
             latest.at,
             request.work,
             &self.pace,
-            &mut self.score_bound,
+            &mut self.bounds.scores,
         );
         if let Some(prices) = recipe.prices {
             prices.bound_scores(
                 request.task,
                 request.wanted.demand,
                 request.work,
-                &mut self.score_bound,
+                &mut self.bounds.scores,
             );
         }
         if let Some(toll) = &self.toll {
-            self.score_bound.iter_mut().zip(toll).for_each(|(bound, toll)| *bound += toll);
+            self.bounds.scores.iter_mut().zip(toll).for_each(|(bound, toll)| *bound += toll);
         }
-        let mut favourite = (f64::INFINITY, None);
-        let (memory, cores) = (request.wanted.demand[MEMORY], request.wanted.demand[CORES]);
-        let sizes = self.memory.iter().zip(&self.cores);
-        for ((node, bound), (&has_memory, &has_cores)) in
-            self.score_bound.iter_mut_enumerated().zip(sizes)
-        {
-            *bound =
-                if (has_memory >= memory) & (has_cores >= cores) { *bound } else { f64::INFINITY };
-            if *bound < favourite.0 && request.eligible.contains(node.index()) {
-                favourite = (*bound, Some(node));
-            }
-        }
-        self.calendar.steps += 50 + 3 * self.score_bound.len() as u64;
+        self.bounds.rule_out_smaller_than(request.wanted.demand);
+        let favourite = self.bounds.lowest(request.eligible);
+        self.calendar.steps += 50 + 3 * self.bounds.scores.len() as u64;
 
         let mut best: Option<Choice> = None;
         let mut consider = |this: &mut Self, node: NodeId| {
             let to_beat = best.map_or(f64::INFINITY, |best| best.score);
-            if std::mem::replace(&mut this.score_bound[node], f64::INFINITY).is_finite()
+            if std::mem::replace(&mut this.bounds.scores[node], f64::INFINITY).is_finite()
                 && request.eligible.contains(node.index())
             {
                 let ready = this.arrivals.on(node, request.inputs, schedule);
@@ -268,15 +250,12 @@ impl<'a> ListScheduler<'a> {
             best.map_or(f64::INFINITY, |best| best.score)
         };
         let mut to_beat = f64::INFINITY;
-        for node in latest.source.into_iter().chain(favourite.1) {
+        for node in latest.source.into_iter().chain(favourite) {
             to_beat = consider(self, node);
         }
         let mut next = 0;
-        while let Some(skipped) =
-            self.score_bound.raw[next..].iter().position(|&bound| bound < to_beat)
-        {
-            to_beat = consider(self, NodeId::new(next + skipped));
-            next += skipped + 1;
+        while let Some(node) = self.bounds.next_below(next, to_beat) {
+            (to_beat, next) = (consider(self, node), node.index() + 1);
         }
         best
     }

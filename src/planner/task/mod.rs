@@ -5,6 +5,7 @@
 //! 3. [`derive_waits`] adds the `waitsFor` that keep the result safe under any runtimes.
 
 mod arrival;
+mod bounds;
 mod calendar;
 mod classes;
 mod free;
