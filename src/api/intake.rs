@@ -184,6 +184,10 @@ pub fn report(event: proto::TaskEvent) -> Result<Report, MessageError> {
     if event.peak_memory_bytes.is_some_and(|bytes| bytes < 0) {
         return Err(MessageError::field(owner(), "peakMemoryBytes is negative"));
     }
+    // A release that has lapsed may have been made again on another node, as the same attempt.
+    if event.only_if_released && event.node.is_empty() {
+        return Err(MessageError::field(owner(), "onlyIfReleased needs the node of the release"));
+    }
     let node = (!event.node.is_empty()).then_some(event.node);
     Ok(Report {
         task: event.task,

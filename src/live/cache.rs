@@ -55,6 +55,8 @@ pub struct Progress {
     pub protected_at: f64,
     /// Attempts that have ended since its outlook was worked out.
     pub ended: usize,
+    /// The number of its last lapse among those of all workflows.
+    pub last_lapse: u64,
 }
 
 /// A look at whether a sound plan could be better. It is a matter of gain only, so it is not stored.

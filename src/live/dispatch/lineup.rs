@@ -89,7 +89,12 @@ impl Lineup {
         waiting.reserved += reserved;
         if let Some(Reverse(next)) = waiting.candidates.peek() {
             let is_lapsed = next.ticket.tier == Tier::Lapsed;
-            self.order.push(Reverse((is_lapsed, order(&tenant, &waiting.reserved), tenant)));
+            // Those that have lapsed take turns regardless of tenants.
+            let turn = match is_lapsed {
+                true => (next.ticket.turn, 0),
+                false => order(&tenant, &waiting.reserved),
+            };
+            self.order.push(Reverse((is_lapsed, turn, tenant)));
         }
     }
 }

@@ -24,10 +24,24 @@ const RIVALS: usize = 32;
 
 struct Workflow {
     outlook: Outlook,
-    /// The priority and absence that its tickets were made with.
-    standing: (i32, bool),
+    standing: Standing,
     /// When it last had a release, or nothing to release.
     served_at: f64,
+}
+
+/// What all tickets of a workflow are made with.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Standing {
+    priority: i32,
+    is_absent: bool,
+    last_lapse: u64,
+}
+
+impl Standing {
+    fn of(cache: &mut Cache, serial: Serial) -> Self {
+        let (last_lapse, head) = (cache.progress(serial).last_lapse, &cache.run(serial).head);
+        Self { priority: head.priority, is_absent: head.absent, last_lapse }
+    }
 }
 
 #[derive(Default)]
@@ -73,8 +87,8 @@ impl Waiting {
                 self.with_named.remove(&serial);
                 continue;
             }
+            let standing = Standing::of(cache, serial);
             let (ended, run) = (cache.progress(serial).ended, cache.run(serial));
-            let standing = (run.head.priority, run.head.absent);
             match self.workflows.get_mut(&serial) {
                 Some(known) if !known.outlook.is_stale(run, &cache.state, ended) => {
                     if std::mem::replace(&mut known.standing, standing) != standing {
@@ -102,11 +116,10 @@ impl Waiting {
         now: f64,
     ) {
         cache.progress(serial).ended = 0;
-        let run = cache.run(serial);
-        let fresh =
-            || Workflow { outlook: Outlook::default(), standing: (0, false), served_at: now };
+        let (standing, run) = (Standing::of(cache, serial), cache.run(serial));
+        let fresh = || Workflow { outlook: Outlook::default(), standing, served_at: now };
         let known = self.workflows.entry(serial).or_insert_with(fresh);
-        known.standing = (run.head.priority, run.head.absent);
+        known.standing = standing;
         known.outlook.refresh(run, &cache.state, hosts, now);
         requeue.extend(self.queue.tickets_of(serial).map(|ticket| (serial, ticket.task)));
         if known.outlook.groups.values().any(|group| !group.demand.named.is_empty()) {
@@ -156,10 +169,15 @@ impl Waiting {
     }
 
     pub fn ticket(&self, run: &Run, task: TaskId, latest_start: f64) -> Ticket {
-        let tier =
-            if run.head.absent || run.rows[task].dormant { Tier::Lapsed } else { Tier::Normal };
-        let turn =
-            self.policy.task_turn(TaskStanding { priority: run.head.priority, latest_start });
+        let (tier, turn) = if run.head.absent || run.rows[task].dormant {
+            // Any of them may be back, so they take turns.
+            let known = self.workflows.get(&run.serial);
+            let last_lapse = known.map_or(0, |known| known.standing.last_lapse);
+            (Tier::Lapsed, Turn(last_lapse as i64, latest_start))
+        } else {
+            let standing = TaskStanding { priority: run.head.priority, latest_start };
+            (Tier::Normal, self.policy.task_turn(standing))
+        };
         Ticket { tier, turn, serial: run.serial, task }
     }
 

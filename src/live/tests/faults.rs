@@ -183,3 +183,52 @@ fn a_task_that_was_raised_beyond_every_node_waits_alone() {
         assert!(answer.hindrance.unwrap().contains("needs 150 B"));
     }
 }
+
+#[test]
+fn workflows_that_have_each_missed_a_release_take_turns() {
+    for (model, tenant) in MODELS.into_iter().flat_map(|model| [(model, "x"), (model, "y")]) {
+        let mut rig = Rig::new([node("n", 100)]);
+        for (name, tenant) in [("dead", "x"), ("back", tenant)] {
+            let submission = submission(name, &bag(3, 10), model, Pace::Released);
+            rig.submit(Submission { tenant: tenant.into(), ..submission });
+        }
+        for holder in ["back", "dead", "back", "dead", "back"] {
+            rig.wait(300.0);
+            assert_eq!(rig.released(holder).len(), 1, "{model:?}, {tenant}");
+        }
+    }
+}
+
+#[test]
+fn an_unused_release_gives_way_to_a_contended_follower() {
+    let mut rig = Rig::new([node("n", 100)]);
+    rig.submit(submission("dead", &bag(2, 10), Model::Task, Pace::Released));
+    rig.submit(submission("follower", &bag(1, 10), Model::Task, Pace::Plan));
+    rig.wait(290.0);
+    assert!(rig.is_contended("follower"));
+    rig.wait(20.0);
+    assert!(!rig.is_contended("follower") && rig.released("dead").is_empty());
+}
+
+#[test]
+fn a_late_success_from_a_lost_node_leaves_the_retry_its_room() {
+    let mut rig = Rig::new([node("n0", 100), node("n1", 100)]);
+    rig.submit(submission("w", &chain(Storage::Disk, 2, 0), Model::Task, Pace::Released));
+    let lost = rig.node_of("w", "t0");
+    rig.report("w", "t0", Outcome::Running);
+    rig.remove(&lost);
+    rig.report("w", "t0", Outcome::Running);
+    let applied = [lost, "an alias".to_owned()].map(|node| {
+        let report = [Report { node: Some(node), ..Report::new("t0", Outcome::Succeeded) }];
+        rig.act(|engine, now| engine.report("w", &report, now)).unwrap().applied
+    });
+    assert_eq!(applied, [0, 1]);
+}
+
+#[test]
+fn a_task_that_lacks_something_else_on_each_node_is_told_both() {
+    let mut rig = Rig::new([with_cores(4.0, node("fast", 80)), node("roomy", 900)]);
+    rig.submit(pipeline("w", [Task { cores: cores(4.0), ..Task::new("t", 1.0, 100) }], &[]));
+    let reason = rig.engine.state().run("w").unwrap().head.misfit.clone().unwrap();
+    assert!(reason.ends_with(r#"80 B; "roomy" has enough of that, but not 4 cores"#), "{reason}");
+}

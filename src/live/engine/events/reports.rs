@@ -87,8 +87,18 @@ fn is_news(cache: &Cache, serial: Serial, task: TaskId, report: &Report) -> bool
         Outcome::Failed | Outcome::OutOfMemory => {
             is_current || (row.state == TaskState::Running && !is_elsewhere)
         }
+        // The attempt that runs now still needs its room.
+        Outcome::Succeeded if !is_current && row.state == TaskState::Running && is_elsewhere => {
+            !was_moved_from(cache.run(serial), task, node)
+        }
         Outcome::Succeeded | Outcome::Skipped | Outcome::Abandoned => true,
     }
+}
+
+/// Tells a node that the task has left from another name for the one that it is on.
+fn was_moved_from(run: &Run, task: TaskId, node: Option<&str>) -> bool {
+    let mut moves = run.history.iter().flat_map(|revision| &revision.moves);
+    moves.any(|step| step.task == run.task(task).id && step.from.as_deref() == node)
 }
 
 fn apply(

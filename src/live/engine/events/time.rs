@@ -1,13 +1,13 @@
 //! What happens because time passes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use super::{tasks, workflows};
-use crate::live::cache::{Cache, Review, is_protected};
+use super::leases::{Demand, end_leases, lease_end, look_after_follower};
+use super::workflows;
+use crate::live::cache::{Cache, Review};
 use crate::live::request::Pace;
-use crate::live::safety::{banker, followers};
-use crate::live::state::{Run, Serial, TaskState};
-use crate::model::{Node, TaskId};
+use crate::live::safety::banker;
+use crate::live::state::{Serial, TaskState};
 
 /// A plan is reviewed once a task is off by this share of the time that was left.
 const DRIFT: f64 = 0.03;
@@ -15,8 +15,6 @@ const DRIFT: f64 = 0.03;
 const TASKS_PER_SECOND: f64 = 1000.0;
 /// How often what was learnt long ago is made to fade.
 const FADE_SECONDS: f64 = 3600.0;
-/// The ready tasks of one workflow that are asked whether they want a node.
-const ASKED: usize = 64;
 
 #[derive(Debug, Default)]
 pub struct Expiry {
@@ -96,107 +94,6 @@ pub fn tick(cache: &mut Cache, expiry: &mut Expiry, now: f64) {
         }
     }
     banker::break_deadlock(cache);
-}
-
-/// Who waits for which node, worked out when it is first needed.
-#[derive(Default)]
-struct Demand {
-    waiting: Option<Vec<(Serial, TaskId)>>,
-    by_node: BTreeMap<String, Option<Serial>>,
-}
-
-impl Demand {
-    /// A workflow whose front end is there, with a task that is asked for and could use the node.
-    fn for_node(&mut self, cache: &Cache, node: &Node) -> Option<Serial> {
-        let waiting = self.waiting.get_or_insert_with(|| {
-            let queued = cache.ledger.books.iter().filter(|(_, book)| book.ready > 0);
-            let runs = queued.map(|(&serial, book)| (cache.run(serial), book));
-            let present = runs.filter(|(run, _)| run.takes_releases() && !run.head.absent);
-            let tasks = present.flat_map(|(run, book)| {
-                let ready = book
-                    .entries
-                    .iter_enumerated()
-                    .filter(|(task, entry)| entry.is_ready && !run.rows[*task].dormant);
-                ready
-                    .take(if run.is_placed_late() { ASKED } else { usize::MAX })
-                    .map(|(task, _)| (run.serial, task))
-            });
-            tasks.collect()
-        });
-        let wants = |&&(serial, task): &&(Serial, TaskId)| {
-            let (run, row) = (cache.run(serial), &cache.run(serial).rows[task]);
-            match run.is_placed_late() && !row.pinned {
-                true => run.suits(task, node),
-                false => row.node.as_deref() == Some(&node.name),
-            }
-        };
-        *self
-            .by_node
-            .entry(node.name.clone())
-            .or_insert_with(|| waiting.iter().find(wants).map(|key| key.0))
-    }
-}
-
-fn lease_end(cache: &Cache, run: &Run, task: TaskId, now: f64) -> f64 {
-    let since = run.rows[task].leased_at.unwrap_or(now).max(cache.listening_since);
-    since + cache.settings.lease_seconds
-}
-
-/// A release that is not used in time lapses, if it keeps others from its node or that no longer
-/// suits it. Its workflow then goes behind all others until its front end is heard from.
-fn end_leases(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f64) {
-    let run = cache.run(serial);
-    let has_lapsed = |&task: &TaskId| {
-        let (row, state) = (&run.rows[task], &cache.state);
-        let node = || {
-            row.node.as_ref().and_then(|node| state.node(node)).filter(|node| run.suits(task, node))
-        };
-        now >= lease_end(cache, run, task, now)
-            && node().is_none_or(|node| demand.for_node(cache, node).is_some())
-    };
-    for task in run.released.iter().copied().filter(has_lapsed).collect::<Vec<_>>() {
-        let run = cache.run_mut(serial);
-        tracing::warn!(
-            workflow = run.name(),
-            task = run.task(task).id,
-            "a release was not used, and lapses"
-        );
-        // Under requests, only the task goes back: each of the others has a pod that waits.
-        run.head.absent |= run.head.pace == Pace::Released;
-        cache.counters.lapses += 1;
-        tasks::withdraw_release(cache, serial, task, now);
-    }
-}
-
-/// A follower that was told its plan is safe, and never began, loses its claims like a lease.
-fn look_after_follower(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f64) {
-    let since = cache.progress(serial).protected_at.max(cache.listening_since);
-    let run = cache.run(serial);
-    if run.head.contention.is_some() {
-        return followers::judge(cache, serial, now);
-    }
-    // Where every workflow is expected to ask for its tasks, one that has not begun holds nothing.
-    let patience = || match cache.settings.only_on_request {
-        true => 0.0,
-        false => cache.settings.lease_seconds + 2.0 * first_finish(cache, run),
-    };
-    if run.head.begun || !is_protected(run) || now < since + patience() {
-        return;
-    }
-    let wanted = cache.ledger.lanes(serial).find_map(|(node, _)| {
-        let other = demand.for_node(cache, cache.state.node(node)?)?;
-        Some(followers::contention(cache, serial, node, other))
-    });
-    if wanted.is_some() {
-        cache.run_mut(serial).head.absent = true;
-        followers::declare(cache, serial, wanted, now);
-    }
-}
-
-/// By when a follower that reports only successes should have been heard from.
-fn first_finish(cache: &Cache, run: &Run) -> f64 {
-    let firsts = cache.ledger.lanes(run.serial).filter_map(|(_, lane)| lane.tasks.first());
-    firsts.map(|&task| run.rows[task].finish).reduce(f64::min).unwrap_or(0.0)
 }
 
 fn look_after_plan(cache: &mut Cache, serial: Serial, now: f64) {
