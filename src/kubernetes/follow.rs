@@ -25,7 +25,7 @@ use super::object::Uid;
 use super::perform::{Leads, Performer};
 use super::pod::{Pod, PodObject};
 use super::settings::Settings;
-use super::verdict::{Question, Verdict};
+use super::verdict::{Question, Topic, Verdict};
 use super::watch::{Change, changes};
 use crate::formats::kubernetes::{NodeSpec, NodeStatus, NodeView};
 use crate::live::{Live, Snapshot};
@@ -35,8 +35,11 @@ const BATCH: usize = 4096;
 const TICK: Duration = Duration::from_millis(200);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// kube-scheduler often asks about a pod just before dagstow sees it. A short wait for the answer
-/// costs less than the second that it backs off after a refusal.
-const ANSWER_TIME: Duration = Duration::from_millis(500);
+/// costs less than a refusal and a wake.
+const FILTER_TIME: Duration = Duration::from_millis(500);
+/// No wake reaches a pod that kube-scheduler's own filters have refused, so it may not ask again
+/// for minutes.
+const PREEMPT_TIME: Duration = Duration::from_secs(3);
 
 type NodeObject = Object<NodeSpec, NodeStatus>;
 
@@ -160,8 +163,12 @@ fn answer(
     mirror: &mut Mirror,
     (question, asked): (Question, Instant),
 ) -> Option<(Question, Instant)> {
+    let patience = match question.topic {
+        Topic::Filter(_) => FILTER_TIME,
+        Topic::Preempt => PREEMPT_TIME,
+    };
     match mirror.answer(&question.pod, &question.topic) {
-        Verdict::Undecided(_) if asked.elapsed() < ANSWER_TIME => Some((question, asked)),
+        Verdict::Undecided(_) if asked.elapsed() < patience => Some((question, asked)),
         verdict => {
             // kube-scheduler may have given up.
             _ = question.reply.send(verdict);

@@ -8,6 +8,8 @@ use super::object::Uid;
 
 /// Starts each reason that kube-scheduler is given.
 pub const REASON_PREFIX: &str = "dagstow: ";
+/// The reason for a pod that kube-scheduler knows of before dagstow does.
+pub const UNSEEN: &str = "the pod has not been seen yet";
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Verdict {

@@ -31,7 +31,7 @@ use super::job::Job;
 use super::object::Uid;
 use super::pod::{Pod, Stage};
 use super::settings::Settings;
-use super::verdict::{Topic, Verdict};
+use super::verdict::{Topic, UNSEEN, Verdict};
 use crate::live::{Live, LiveError, Pace, Snapshot};
 use crate::model::Node;
 
@@ -233,7 +233,7 @@ impl Mirror {
         match verdict.flatten() {
             Some(Ok(verdict)) => verdict,
             Some(Err(error)) => Verdict::Undecided(error.to_string()),
-            None => Verdict::Undecided("the pod has not been seen yet".to_owned()),
+            None => Verdict::Undecided(UNSEEN.to_owned()),
         }
     }
 

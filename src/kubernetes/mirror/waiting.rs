@@ -6,7 +6,7 @@ use super::member::{Member, Sizing, Standing};
 use crate::kubernetes::action::{Action, Notice};
 use crate::kubernetes::claim::Origin;
 use crate::kubernetes::object::Uid;
-use crate::kubernetes::verdict::Verdict;
+use crate::kubernetes::verdict::{UNSEEN, Verdict};
 use crate::live::{LiveError, Run, Shortcut, TaskState};
 use crate::model::{DisplayBytes, TaskId};
 
@@ -112,14 +112,17 @@ fn wake(cx: &mut Context, held: Option<(&Run, TaskId)>, member: &mut Member) {
     let is = |test: fn(&Run, TaskId) -> bool| held.is_some_and(|(run, task)| test(run, task));
     // A lifted gate makes a pod that finds no room Unschedulable, which autoscalers react to.
     let may_get_room = is_overdue || pod.priority > 0 || (pod.is_gated && is(Run::fits_no_node));
+    let shows_no_reason = pod.refusal.as_ref().is_some_and(|refusal| refusal.contains(UNSEEN));
     let (is_wanted, repeats) = match &standing.verdict {
         Verdict::Untouched | Verdict::Fallback(_) => (pod.is_gated || pod.was_held(), true),
         Verdict::On(_) => (!standing.is_passed || pod.was_held(), true),
         Verdict::Queued(_) if is(Run::was_put_back) => (true, true),
         Verdict::Queued(_) => {
-            (may_get_room && (pod.is_gated || pod.refusal.is_some()), pod.is_gated)
+            let is_stopped = pod.is_gated || pod.refusal.is_some();
+            (shows_no_reason || (may_get_room && is_stopped), pod.is_gated)
         }
-        Verdict::Held(_) | Verdict::Undecided(_) => (false, false),
+        Verdict::Held(_) => (shows_no_reason, false),
+        Verdict::Undecided(_) => (false, false),
     };
     if !is_wanted || (standing.wakes > 0 && !repeats) {
         return;

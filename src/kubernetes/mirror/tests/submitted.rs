@@ -166,3 +166,20 @@ fn held_jobs_leave_the_quota_to_one_that_cannot_make_its_pod() {
     rig.pass(1.0);
     assert!(was_steered(&rig, "b", JobChange::Resume));
 }
+
+#[test]
+fn a_pod_that_was_refused_unseen_is_woken_to_show_why_it_waits() {
+    let mut rig = Rig::with_chain();
+    let refused = |verdict: Verdict| {
+        let condition =
+            json!({"type": "PodScheduled", "status": "False", "message": verdict.reason()});
+        json!({"status": {"conditions": [condition]}})
+    };
+    let unseen = refused(rig.filter("b1"));
+    rig.put(with(claiming("b1", "b", 40), unseen));
+    rig.put(claiming("c1", "c", 40));
+    let held = refused(rig.filter("c1"));
+    rig.patch("c1", held);
+    rig.pass(5.0);
+    assert!(rig.was_woken("b1") && !rig.was_woken("c1"));
+}
