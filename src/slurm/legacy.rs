@@ -1,8 +1,7 @@
 //! Runs that release 0.1 began. It kept no record, but named a run after its submission and left a
 //! lock in its folder. The lock stays until a record has taken the run over.
 
-use std::fs::{self, File, TryLockError};
-use std::io;
+use std::fs::{self, File};
 use std::path::PathBuf;
 
 use tonic::Code;
@@ -10,10 +9,11 @@ use tonic::service::Interceptor;
 
 use super::cluster::Cluster;
 use super::error::RunError;
-use super::record::is_own;
+use super::record::{claim, is_own};
 use super::service::{Service, submission};
 use super::settings::Settings;
 use super::workload::Workload;
+use crate::proto::WorkflowStatus;
 
 fn lock_of(run: &str, settings: &Settings) -> PathBuf {
     settings.log_dir.join(run).join("status/lock")
@@ -22,11 +22,11 @@ fn lock_of(run: &str, settings: &Settings) -> PathBuf {
 /// The run of this very workflow, if the service has one.
 pub async fn find<I: Interceptor>(
     service: &mut Service<I>,
+    workflows: &[WorkflowStatus],
     cluster: &Cluster,
     workload: &Workload,
     settings: &Settings,
 ) -> Result<Option<String>, RunError> {
-    let workflows = service.workflows().await?;
     let is_legacy = |run: &String| is_own(&lock_of(run, settings));
     let named = workflows.iter().find(|status| status.name == settings.name);
     let Some(run) = named.map(submission).filter(is_legacy) else {
@@ -36,10 +36,7 @@ pub async fn find<I: Interceptor>(
             .map(|()| None);
     };
     let lock = lock_of(&run, settings);
-    if File::open(&lock).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
-    {
-        return Err(RunError::at(lock)(io::Error::other("another runner is at work")));
-    }
+    File::open(&lock).map_or(Ok(()), |file| claim(&file)).map_err(RunError::at(lock))?;
     // The service accepts a second submission only if it says the same as the first.
     match service.submit(workload.legacy_message(&settings.partitions), settings.options).await {
         Err(status) if status.code() == Code::AlreadyExists => Ok(None),

@@ -90,11 +90,8 @@ impl RecordFile {
     fn at(folder: &Path, stem: &str) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
         let lock = private_file(&folder.join(format!(".{stem}.lock")))?;
-        match lock.try_lock() {
-            Err(TryLockError::WouldBlock) => Err(io::Error::other("another runner is at work")),
-            // Some cluster file systems have no locks.
-            _ => Ok(Self { path: folder.join(format!("{stem}.json")), _lock: lock }),
-        }
+        claim(&lock)?;
+        Ok(Self { path: folder.join(format!("{stem}.json")), _lock: lock })
     }
 
     pub fn read(&self) -> Result<Record, RunError> {
@@ -120,6 +117,15 @@ impl RecordFile {
             fs::rename(draft, &self.path)
         };
         write().map_err(RunError::at(&self.path))
+    }
+}
+
+/// Locks a run for this runner, until the file is closed.
+pub fn claim(lock: &File) -> io::Result<()> {
+    match lock.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(io::Error::other("another runner is at work")),
+        // Some cluster file systems have no locks.
+        _ => Ok(()),
     }
 }
 

@@ -19,7 +19,7 @@ use super::settings::Settings;
 use super::tracker::{Stage, Tracker};
 use super::workload::Workload;
 use crate::formats::output::text::some_of;
-use crate::proto::Placement;
+use crate::proto::{Placement, WorkflowStatus};
 
 pub struct Run {
     pub record: Record,
@@ -57,12 +57,13 @@ pub async fn start<I: Interceptor>(
 ) -> Result<Run, RunError> {
     let file = RecordFile::open(settings, cluster.name())?;
     let mut record = file.read()?;
+    let workflows = service.workflows().await?;
     if record.run.is_empty()
-        && let Some(run) = legacy::find(service, cluster, workload, settings).await?
+        && let Some(run) = legacy::find(service, &workflows, cluster, workload, settings).await?
     {
         (record.run, record.submission) = (run.clone(), run);
     }
-    let is_known = recognise(service, is_private, &record).await?;
+    let is_known = recognise(service, workflows, is_private, &record).await?;
     // Deleting a workflow that has succeeded is a way to have it run again.
     let was_deleted = record.has_succeeded && !record.was_private && !is_private && !is_known;
     if was_deleted {
@@ -135,11 +136,12 @@ async fn cancel_jobs(cluster: &Cluster, record: &Record) -> Result<usize, RunErr
 /// others, since nobody is left to run them.
 async fn recognise<I: Interceptor>(
     service: &mut Service<I>,
+    workflows: Vec<WorkflowStatus>,
     is_private: bool,
     record: &Record,
 ) -> Result<bool, RunError> {
     let mut is_known = false;
-    for status in service.workflows().await? {
+    for status in workflows {
         if submission(&status) == record.submission {
             is_known = true;
         } else if is_private {

@@ -49,6 +49,10 @@ pub async fn run<I: Interceptor>(
             Ok(true) => return runner.run.conclude(&runner.workload, &settings.name),
             Ok(false) => runner.complaint.clear(),
             Err(error) if error.is_passing() => runner.complain(format!("{error}; trying again")),
+            // Any call may be the first to find the workflow gone.
+            Err(RunError::Service(status)) if status.code() == Code::NotFound => {
+                return runner.read_plan().await.and(Err(status.into()));
+            }
             Err(error) => return Err(error),
         }
         let has_changed = was_woken || runner.progress != before;
