@@ -55,7 +55,8 @@ impl Args {
         // Only a warning, so that the command can be repeated.
         unknown.iter().for_each(|name| tracing::warn!("there is no node {name:?} to remove"));
         if changes_something {
-            let plans = answer.get_ref().revisions.len();
+            let revised = answer.get_ref().revisions.iter().map(|revision| &revision.workflow);
+            let plans = revised.collect::<HashSet<_>>().len();
             let plural = if plans == 1 { "" } else { "s" };
             tracing::info!("the nodes are updated; {plans} plan{plural} changed");
         }

@@ -44,12 +44,13 @@ pub fn workflows<'a>(
 
 pub fn placements(placements: &[Placement], out: &mut impl Write) -> io::Result<()> {
     let row = |placement: &Placement| {
+        let time = |at| if placement.node.is_empty() { "-".to_owned() } else { duration(at) };
         [
             placement.task.clone(),
             state(placement),
             placement.node.clone(),
-            duration(placement.start_seconds),
-            duration(placement.finish_seconds),
+            time(placement.start_seconds),
+            time(placement.finish_seconds),
             some_of(placement.waits_for.iter().map(String::as_str), 3, ", "),
         ]
     };

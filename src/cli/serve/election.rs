@@ -96,12 +96,13 @@ impl Replica<'_> {
             outcome = self.lead(term, &tenure, &stopping, &mut live) => outcome,
             () = self.shutdown.cancelled() => Ok(()),
         };
+        if outcome.is_err() {
+            self.gatekeeper.count_lost_term();
+        }
         self.role.send_replace(Role::Waiting);
         stopping.cancel();
         if outcome.is_ok() {
             let _ = timeout(DRAIN, tenure.drain()).await;
-        } else {
-            self.gatekeeper.count_lost_term();
         }
         tenure.ended.cancel();
         tracing::info!(term, "this replica no longer leads");

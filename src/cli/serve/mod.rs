@@ -47,12 +47,14 @@ impl Args {
         let tokens =
             self.security.token_file.clone().map(Tokens::load).transpose().map_err(usage)?;
         let gatekeeper = Arc::new(Gatekeeper::new(tokens, self.security.open_extender));
-        #[cfg(feature = "kubernetes")]
-        self.kubernetes.check().await?;
         #[cfg(feature = "postgres")]
         let database = self.state.database.read()?;
         #[cfg(not(feature = "postgres"))]
         let database = None::<()>;
+        #[cfg(feature = "kubernetes")]
+        if database.is_some() {
+            self.kubernetes.check().await?;
+        }
         let live = database.is_none().then(|| self.open().map(Arc::new)).transpose()?;
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::runtime)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::runtime)?;

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cli::Failure;
 use crate::live::store::{Backup, StoreError};
-use crate::postgres::{Database, Fenced};
+use crate::postgres::{Database, DatabaseError, Fenced};
 
 #[derive(clap::Args)]
 pub struct DatabaseArgs {
@@ -38,6 +38,7 @@ impl DatabaseArgs {
 pub async fn export(database: Database) -> Result<Backup, StoreError> {
     let connection = match database.connect().await {
         Ok(connection) => connection,
+        Err(error @ DatabaseError::Settings(_)) => return Err(error.into()),
         Err(_) => {
             let connection = database.for_reading().connect().await?;
             tracing::warn!("no host takes writes, so the backup is of a copy, which may lag");
