@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import requests
-from processes import Process, eventually, free_port
+from ports import free_port
+from processes import Process, eventually
 from requests.adapters import HTTPAdapter
 
 Json = dict[str, Any]

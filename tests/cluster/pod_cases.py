@@ -1,6 +1,7 @@
 """Jobs and plain pods. Each case returns what must be the same under both schedulers."""
 
 import copy
+import time
 from collections.abc import Callable
 
 from control_plane import Json
@@ -88,7 +89,10 @@ def pool_scaled_to_zero(scene: Scene) -> object:
     scene.until("Unschedulable", lambda: "'Unschedulable'" in str(scene.seen_pods()))
     scene.add_node()
     outcome = scene.outcome(path)
-    assert any("fits no node" in message for message in scene.events("Held")) == scene.is_dagstow
+    if scene.is_dagstow:
+        scene.until("the Event", lambda: "fits no node" in "".join(scene.events("Held")))
+    else:
+        assert not scene.events("Held")
     return outcome
 
 
@@ -119,8 +123,19 @@ def sizing(scene: Scene) -> object:
     scene.add_node({"memory": "4000Gi"})
 
     def run(name: str, count: int, seconds: int, notes: Json) -> list[str]:
-        pods = [scene.pod(f"{name}{index}", "160Gi", seconds, notes) for index in range(count)]
-        return [scene.outcome(path) for path in [scene.create(of_nextflow(pod)) for pod in pods]]
+        # None ends before all exist, however slowly they are created.
+        total = len(scene.lives()) + count
+        pods = [scene.pod(f"{name}{index}", "160Gi", 1000, notes) for index in range(count)]
+        paths = [scene.create(of_nextflow(pod)) for pod in pods]
+
+        def all_are_due() -> bool:
+            lives = scene.lives()
+            for life in lives:
+                life.due = min(life.due, time.time() + seconds)
+            return len(lives) == total
+
+        scene.until("every pod's start", all_are_due)
+        return [scene.outcome(path) for path in paths]
 
     outcomes = run("seen", 24, 14, {"sim/usage": "204800Ki"})
     outcomes += run("sized", 36, 4, {"dagstow/size-memory": "true", "dagstow/will-retry": "true"})

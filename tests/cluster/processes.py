@@ -1,6 +1,5 @@
 """Child processes on loopback, and waiting for them."""
 
-import socket
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,12 +8,6 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 def eventually(

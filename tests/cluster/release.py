@@ -8,7 +8,8 @@ from pathlib import Path
 import requests
 import yaml
 from control_plane import CHART, TOOLS, ControlPlane, Json
-from processes import Process, eventually, free_port
+from ports import free_port
+from processes import Process, eventually
 
 NAMESPACE = "dagstow-system"
 

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from control_plane import ControlPlane
-from processes import Process, eventually, free_port
+from ports import free_port
+from processes import Process, eventually
 from release import Release
 from workload import Driver, workflow
 

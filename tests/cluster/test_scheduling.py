@@ -83,6 +83,8 @@ def test_a_workflow_outlasts_every_upset(cluster: ControlPlane, install: Install
         release.start_dagstow()
 
     def restart_the_api_server() -> None:
+        # However fast the machine, some pods are then bound long after the cordon.
+        time.sleep(max(0, cordoned_at[0] + 10 - time.monotonic()))
         cluster.server.kill()
         cluster.start_server()
 

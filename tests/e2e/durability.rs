@@ -61,10 +61,11 @@ fn killing_the_process_under_load_loses_nothing() {
     let (mut rng, acknowledged) =
         (Pcg64Mcg::seed_from_u64(1), [const { AtomicUsize::new(0) }; WRITERS]);
     let total = || acknowledged.iter().map(|steps| steps.load(SeqCst)).sum::<usize>();
-    for _ in 0..12 {
+    // Drawn beforehand, since the draws of the pauses depend on timing.
+    for calls in [(); 12].map(|()| rng.random_range(1..30)) {
         let server = &start();
         assert_kept(server, &acknowledged);
-        let enough = total() + rng.random_range(1..30);
+        let enough = total() + calls;
         std::thread::scope(|scope| {
             // A call that was cut off is sent again in the next round.
             let write = |writer: usize, steps: &AtomicUsize| loop {

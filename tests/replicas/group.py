@@ -15,7 +15,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from postgres import Postgres, free_port
+from ports import free_port
+
+from postgres import Postgres
 
 DAGSTOW = os.environ.get("DAGSTOW", "target/release/dagstow")
 GIB = 1 << 30

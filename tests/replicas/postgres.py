@@ -3,20 +3,15 @@
 import os
 import secrets
 import shutil
-import socket
 import subprocess
 import tempfile
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+from ports import free_port
+
 USER = "dagstow"
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 def certificate(folder: Path, name: str) -> Path:
@@ -55,6 +50,7 @@ class Postgres:
             f"""listen_addresses = '127.0.0.1'
                 port = {self.port}
                 unix_socket_directories = ''
+                fsync = off  # A busy disk can outlast a lease, and only processes crash here.
                 ssl = on
                 ssl_cert_file = '../server.crt'
                 ssl_key_file = '../server.key'

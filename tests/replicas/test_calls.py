@@ -1,8 +1,10 @@
 """What callers and operators see of replicas."""
 
+import contextlib
 import http.client
 import json
 import os
+import resource
 import socket
 import ssl
 import subprocess
@@ -103,6 +105,25 @@ def test_a_watch_through_a_standby_outlasts_the_leader(
                 assert watch.wait(60) == 0
             finally:
                 watch.kill()
+
+
+def test_watchers_on_a_standby_leave_room_for_other_calls(server: Postgres, tmp_path: Path) -> None:
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    limits = ("--max-watchers", "3000", "--max-connections", "3000")
+    with Group(server, tmp_path, *limits, size=2) as group, contextlib.ExitStack() as watchers:
+        standby = group.settle()[1]
+        fill(standby)
+
+        def watch() -> http.client.HTTPResponse:
+            connection = standby.send("/v1/WatchPlan", {"name": "w"})
+            return watchers.enter_context(contextlib.closing(connection)).getresponse()
+
+        assert [watch().status for _ in range(1700)] == [200] * 1700
+        assert "relayed streams" in json.load(watch())["error"]["message"]
+        succeed(standby, "a")
+        watchers.close()
+        eventually(lambda: watch().status == 200 or None)
 
 
 def test_the_state_moves_between_the_stores(server: Postgres, tmp_path: Path) -> None:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -147,5 +148,7 @@ def test_without_the_database_changes_are_unavailable_until_it_is_back(
         finally:
             server.start()
         for replica in group.settle():
-            assert replica.fetch("/readyz") == b"ok\n"
-            assert replica.call("ListNodes")["nodes"][0]["node"]["name"] == "kept"
+            # A follower may yet hear of the leader's new term, and drop what it was relaying.
+            assert eventually(partial(replica.fetch, "/readyz")) == b"ok\n"
+            nodes = eventually(partial(replica.call, "ListNodes"))["nodes"]
+            assert nodes[0]["node"]["name"] == "kept"

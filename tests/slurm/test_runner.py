@@ -145,10 +145,12 @@ class Needs(RunnerTest):
         self.assertEqual(self.starts(), [])
 
     def test_a_task_runs_again_when_its_node_fails(self) -> None:
-        tasks = [task("a", f"[ -e again ] || {gate('never')}", "2Gi"), task("b")]
+        tasks = [
+            task("a", f"[ -e again ] || {{ touch again; {gate('never')}; }}", "2Gi"),
+            task("b"),
+        ]
         runner = self.start(flow(tasks, "a>b"), EVERYWHERE)
-        self.until("the task's start", self.starts)
-        self.write("again")
+        self.until("the first attempt", (self.dir / "again").exists)
         self.set_state(self.starts()[0][1], "DOWN")
         self.finish(runner)
         self.assertEqual(self.started(), ["a", "a", "b"])

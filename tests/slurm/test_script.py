@@ -115,7 +115,8 @@ class Script(SlurmTest):
         self.write("go")
         self.ends(4)
         self.assertEqual(self.starts()[:2], [("a", "fast"), ("b", "fast")])
-        self.assertEqual(self.queue("-tall", "--name=c,d", "--format=%n")[-2:], ["", ""])
+        pins = self.queue("-tall", "--name=c,d", "--sort=i", "--format=%n")
+        self.assertEqual(pins[-2:], ["", ""])
         self.assert_order([("b", "c"), ("c", "d")])
 
     def test_a_job_gets_what_its_task_asks_for(self) -> None:
