@@ -57,6 +57,8 @@ pub struct Progress {
     pub ended: usize,
     /// The number of its last lapse among those of all workflows.
     pub last_lapse: u64,
+    /// How often releases have lapsed since it last reported anything.
+    pub misses: u32,
 }
 
 /// A look at whether a sound plan could be better. It is a matter of gain only, so it is not stored.

@@ -7,7 +7,7 @@
 use crate::live::cache::{Cache, is_protected};
 use crate::live::ledger::Account;
 use crate::live::request::Pace;
-use crate::live::state::{Contention, Name, Serial};
+use crate::live::state::{Contention, Name, Run, Serial};
 use crate::model::Resources;
 
 /// How many contended followers are tried in vain when room comes free on their node.
@@ -108,5 +108,6 @@ fn occupant(account: &Account, capacity: &Resources, except: Serial) -> Option<S
 fn has_releases_to_make(cache: &Cache) -> bool {
     let is_active =
         |serial: Serial| cache.run(serial).in_flight() + cache.ledger.books[&serial].ready > 0;
-    cache.ledger.books.keys().any(|&serial| cache.run(serial).takes_releases() && is_active(serial))
+    let is_present = |run: &Run| run.takes_releases() && !run.head.absent;
+    cache.ledger.books.keys().any(|&serial| is_present(cache.run(serial)) && is_active(serial))
 }

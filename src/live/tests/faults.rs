@@ -185,28 +185,34 @@ fn a_task_that_was_raised_beyond_every_node_waits_alone() {
 }
 
 #[test]
-fn workflows_that_have_each_missed_a_release_take_turns() {
+fn workflows_that_have_each_missed_a_release_take_ever_longer_turns() {
     for (model, tenant) in MODELS.into_iter().flat_map(|model| [(model, "x"), (model, "y")]) {
         let mut rig = Rig::new([node("n", 100)]);
         for (name, tenant) in [("dead", "x"), ("back", tenant)] {
             let submission = submission(name, &bag(3, 10), model, Pace::Released);
             rig.submit(Submission { tenant: tenant.into(), ..submission });
         }
-        for holder in ["back", "dead", "back", "dead", "back"] {
+        let holder = |_| {
             rig.wait(300.0);
-            assert_eq!(rig.released(holder).len(), 1, "{model:?}, {tenant}");
-        }
+            ["dead", "back"].into_iter().find(|name| rig.released(name).len() == 1).unwrap()
+        };
+        let holders: String = (0..10).map(holder).map(|name| &name[..1]).collect();
+        assert_eq!(holders, "bddbbddddb", "{model:?}, {tenant}");
     }
 }
 
 #[test]
-fn an_unused_release_gives_way_to_a_contended_follower() {
+fn an_unused_release_and_an_unused_claim_take_turns() {
     let mut rig = Rig::new([node("n", 100)]);
     rig.submit(submission("dead", &bag(2, 10), Model::Task, Pace::Released));
     rig.submit(submission("follower", &bag(1, 10), Model::Task, Pace::Plan));
     rig.wait(290.0);
     assert!(rig.is_contended("follower"));
     rig.wait(20.0);
+    assert!(!rig.is_contended("follower") && rig.released("dead").is_empty());
+    rig.wait(600.0);
+    assert!(rig.is_contended("follower") && rig.released("dead").len() == 1);
+    rig.wait(700.0);
     assert!(!rig.is_contended("follower") && rig.released("dead").is_empty());
 }
 

@@ -1,6 +1,5 @@
 //! Room that was promised and is not used goes to those who wait for it.
 
-use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use super::tasks;
@@ -12,35 +11,68 @@ use crate::model::{Node, TaskId};
 
 /// The ready tasks of one workflow that are asked whether they want a node.
 const ASKED: usize = 64;
+/// Among workflows that have all missed releases, each miss doubles the lease, up to so many times.
+/// A front end that is merely slow then gets to start.
+const DOUBLINGS: u32 = 4;
 
 /// Who waits for which node, worked out when it is first needed.
-#[derive(Default)]
 pub struct Demand {
-    present: OnceCell<Vec<(Serial, TaskId)>>,
-    lapsed: OnceCell<Vec<(Serial, TaskId)>>,
-    by_node: BTreeMap<String, Option<Serial>>,
+    present: Takers,
+    /// Those that have missed a release, and show that they are back only by using another.
+    lapsed: Option<Takers>,
+}
+
+#[derive(Default)]
+struct Takers {
+    tasks: Option<Vec<(Serial, TaskId)>>,
+    /// The first that wants the node, leaving out the workflow in the key.
+    by_node: BTreeMap<(String, Option<Serial>), Option<Serial>>,
 }
 
 impl Demand {
-    /// A workflow whose front end is there, with a task that is asked for and could use the node.
-    fn for_node(&mut self, cache: &Cache, node: &Node) -> Option<Serial> {
-        let tasks = self.present.get_or_init(|| ready_tasks(cache, false));
-        let find = || tasks.iter().find(|&&key| wants(cache, key, node)).map(|key| key.0);
-        *self.by_node.entry(node.name.clone()).or_insert_with(find)
+    pub fn new(counts_lapsed: bool) -> Self {
+        Self { present: Takers::default(), lapsed: counts_lapsed.then(Takers::default) }
     }
 
-    /// Also counts those who show that they are there only by using room once they have it: a
-    /// contended follower, and another workflow that has missed a release too.
-    fn has_taker(&mut self, cache: &Cache, node: &Node, holder: Serial) -> bool {
-        let account = cache.ledger.accounts.get(node.name.as_str());
-        let mut lanes = account.into_iter().flat_map(|account| account.lanes.keys());
-        self.for_node(cache, node).is_some()
-            || lanes.any(|&serial| {
+    /// A workflow whose front end is there, with a task that is asked for and could use the node.
+    fn present(&mut self, cache: &Cache, node: &Node) -> Option<Serial> {
+        self.present.tasks.get_or_insert_with(|| ready_tasks(cache, false));
+        self.present.first(cache, node, None)
+    }
+
+    fn lapsed(&mut self, cache: &Cache, node: &Node, holder: Serial) -> Option<Serial> {
+        let takers = self.lapsed.as_mut()?;
+        takers.tasks.get_or_insert_with(|| ready_tasks(cache, true));
+        match takers.first(cache, node, None)? {
+            first if first == holder => takers.first(cache, node, Some(holder)),
+            first => Some(first),
+        }
+    }
+
+    /// Whether the `holder` of a release whose lease ended `overdue` seconds ago must give way.
+    fn takes(&mut self, cache: &Cache, node: &Node, holder: Serial, overdue: f64) -> bool {
+        let has_follower = |is_absent| {
+            let account = cache.ledger.accounts.get(node.name.as_str());
+            account.into_iter().flat_map(|account| account.lanes.keys()).any(|&serial| {
                 let head = &cache.run(serial).head;
-                head.contention.is_some() && !head.absent
+                head.absent == is_absent
+                    && head.contention.as_ref().is_some_and(|known| *known.node == *node.name)
             })
-            || (self.lapsed.get_or_init(|| ready_tasks(cache, true)).iter())
-                .any(|&key| key.0 != holder && wants(cache, key, node))
+        };
+        let misses = cache.progress.get(&holder).map_or(0, |progress| progress.misses);
+        let grace = cache.settings.lease_seconds * f64::from((1 << misses.min(DOUBLINGS)) - 1);
+        self.present(cache, node).is_some()
+            || has_follower(false)
+            || (overdue >= grace
+                && (has_follower(true) || self.lapsed(cache, node, holder).is_some()))
+    }
+}
+
+impl Takers {
+    fn first(&mut self, cache: &Cache, node: &Node, except: Option<Serial>) -> Option<Serial> {
+        let mut tasks = self.tasks.iter().flatten().filter(|key| Some(key.0) != except);
+        let find = || tasks.find(|&&key| wants(cache, key, node)).map(|key| key.0);
+        *self.by_node.entry((node.name.clone(), except)).or_insert_with(find)
     }
 }
 
@@ -80,8 +112,8 @@ pub fn end_leases(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f
         let node = || {
             row.node.as_ref().and_then(|node| state.node(node)).filter(|node| run.suits(task, node))
         };
-        now >= lease_end(cache, run, task, now)
-            && node().is_none_or(|node| demand.has_taker(cache, node, serial))
+        let overdue = now - lease_end(cache, run, task, now);
+        overdue >= 0.0 && node().is_none_or(|node| demand.takes(cache, node, serial, overdue))
     };
     let mut freed = Vec::new();
     for task in run.released.iter().copied().filter(has_lapsed).collect::<Vec<_>>() {
@@ -98,9 +130,10 @@ pub fn end_leases(cache: &mut Cache, demand: &mut Demand, serial: Serial, now: f
         cache.progress(serial).last_lapse = cache.counters.lapses;
         tasks::withdraw_release(cache, serial, task, now);
     }
+    cache.progress(serial).misses += u32::from(!freed.is_empty());
     // The cycle serves followers last, when it would have given this room straight back.
     for node in freed {
-        if cache.state.node(&node).is_some_and(|node| demand.for_node(cache, node).is_none()) {
+        if cache.state.node(&node).is_some_and(|node| demand.present(cache, node).is_none()) {
             followers::protect_waiting(cache, &node, now);
         }
     }
@@ -122,7 +155,8 @@ pub fn look_after_follower(cache: &mut Cache, demand: &mut Demand, serial: Seria
         return;
     }
     let wanted = cache.ledger.lanes(serial).find_map(|(node, _)| {
-        let other = demand.for_node(cache, cache.state.node(node)?)?;
+        let host = cache.state.node(node)?;
+        let other = demand.present(cache, host).or_else(|| demand.lapsed(cache, host, serial))?;
         Some(followers::contention(cache, serial, node, other))
     });
     if wanted.is_some() {

@@ -45,7 +45,8 @@ pub fn apply_all(
         cache.revise(serial, "tasks were started on other nodes".to_owned(), moves, now);
     }
     if receipt.applied > 0 {
-        cache.progress(serial).may_resume = true;
+        let progress = cache.progress(serial);
+        (progress.may_resume, progress.misses) = (true, 0);
         cache.run_mut(serial).head.absent = false;
         tasks::conclude(cache, serial, now);
     }

@@ -23,6 +23,8 @@ pub struct Expiry {
     faded_at: Option<f64>,
     /// No release can lapse before this.
     next_lapse: f64,
+    /// When lapsed tasks last counted as demand. The search is costly, and they are in no hurry.
+    asked_lapsed_at: f64,
 }
 
 impl Expiry {
@@ -71,7 +73,12 @@ impl Expiry {
 
 pub fn tick(cache: &mut Cache, expiry: &mut Expiry, now: f64) {
     expiry.expire(cache, now);
-    let (mut demand, fresh_lapse) = (Demand::default(), now + cache.settings.lease_seconds);
+    let lease = cache.settings.lease_seconds;
+    let asks_lapsed = (now - expiry.asked_lapsed_at).abs() >= lease / 10.0;
+    if asks_lapsed {
+        expiry.asked_lapsed_at = now;
+    }
+    let (mut demand, fresh_lapse) = (Demand::new(asks_lapsed), now + lease);
     // It is later than that of a fresh release only if the clock was set back.
     let may_lapse = now >= expiry.next_lapse || expiry.next_lapse > fresh_lapse;
     if may_lapse {
