@@ -62,6 +62,8 @@ class Life:
     due: float
     ended: float | None = None
     polled: float = 0
+    # Whether it goes on for now, although it has been told to stop.
+    lingers: bool = False
 
 
 class Kubelet:
@@ -116,6 +118,8 @@ class Kubelet:
         metadata, now = pod["metadata"], time.time()
         life = self.lives.get(metadata["uid"]) or self.start(pod)
         is_deleted = "deletionTimestamp" in metadata
+        if life.lingers:
+            return
         if life.ended is None and is_deleted:
             self.end(life, note(pod, "sim/term", "143"))
         elif life.ended is None and now >= life.due:

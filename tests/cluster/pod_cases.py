@@ -23,7 +23,11 @@ def job_evicted_exit_0(scene: Scene) -> object:
     scene.submit_chain(GIB, "a", "b")
     jobs = [scene.create(job) for job in scene.load("job-evicted-exit-0")]
     first = scene.until("a's pod", lambda: scene.lives("a"))[0]
+    # A pod that has exited by the time its Job looks counts as a success.
+    first.lingers = True
     scene.plane.call("DELETE", scene.kubelet.path(first.pod))
+    scene.until("a's failure", lambda: scene.plane.call("GET", jobs[0])["status"].get("failed"))
+    first.lingers = False
     second = scene.until("a's new pod", lambda: scene.lives("a")[1:])[0]
     second.due = second.started + 1
     outcomes = [scene.outcome(job) for job in jobs]
