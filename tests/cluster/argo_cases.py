@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,8 @@ from scene import SHARED, Scene
 
 # The controller's workflowDefaults tolerate this.
 DEFAULTS_TAINT = "example.org/batch"
+# Seconds by which the controller may see a change later than the test does.
+ARGO_LAG = 2
 # Some of Argo's own examples, with what their templates do where that matters.
 EXAMPLES: dict[str, dict[str, Json]] = {
     "coinflip-recursive": {"flip-coin": {"sim/result": "tails;tails;heads"}},
@@ -73,9 +76,13 @@ def overflow_same_name(scene: Scene) -> object:
     scene.plane.call("DELETE", path)
     results = scene.plane.collection(scene.name, workflow | {"kind": "WorkflowTaskResult"})
     scene.plane.call("DELETE", results)
-    scene.create(workflow)
+    # Until the old pods have gone, Argo would take them for its own, and fail when they do.
+    scene.create(workflow | {"spec": workflow["spec"] | {"suspend": True}})
     for pod in old:
         scene.plane.call("DELETE", pod)
+    scene.until("the old pods to go", lambda: not scene.seen_pods())
+    time.sleep(ARGO_LAG)
+    scene.plane.call("PATCH", path, {"spec": {"suspend": None}})
     return [*outcomes, scene.outcome(path)], len(scene.lives())
 
 
