@@ -30,7 +30,7 @@ struct Workflow {
 }
 
 /// What all tickets of a workflow are made with.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 struct Standing {
     priority: i32,
     is_absent: bool,
@@ -169,7 +169,7 @@ impl Waiting {
     }
 
     pub fn ticket(&self, run: &Run, task: TaskId, latest_start: f64) -> Ticket {
-        let (tier, turn) = if run.head.absent || run.rows[task].dormant {
+        let (tier, turn) = if run.is_lapsed(task) {
             // Any of them may be back, so they take turns.
             let known = self.workflows.get(&run.serial);
             let last_lapse = known.map_or(0, |known| known.standing.last_lapse);

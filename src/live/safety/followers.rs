@@ -65,9 +65,7 @@ pub fn withdraw_overdrawn(cache: &mut Cache, node: &Name, now: f64) {
 pub fn protect_waiting(cache: &mut Cache, node: &Name, now: f64) {
     let Some(account) = cache.ledger.accounts.get(node) else { return };
     let unprotected = account.lanes.keys().filter(|serial| !account.protected.contains(serial));
-    let waits_here = |serial: &&Serial| {
-        cache.run(**serial).head.contention.as_ref().is_some_and(|known| known.node == *node)
-    };
+    let waits_here = |serial: &&Serial| cache.run(**serial).is_contended_on(node);
     let waiting: Vec<_> =
         unprotected.take(8 * TRIES).filter(waits_here).take(TRIES).copied().collect();
     waiting.into_iter().for_each(|serial| judge(cache, serial, now));

@@ -207,6 +207,15 @@ impl Run {
         self.head.pace != Pace::Plan && self.head.waiting.is_none()
     }
 
+    /// Whether the task goes behind others, because it or its workflow has missed a release.
+    pub(in crate::live) fn is_lapsed(&self, task: TaskId) -> bool {
+        self.head.absent || self.rows[task].dormant
+    }
+
+    pub(in crate::live) fn is_contended_on(&self, node: &str) -> bool {
+        self.head.contention.as_ref().is_some_and(|known| *known.node == *node)
+    }
+
     pub(in crate::live) fn count(&self, state: TaskState) -> usize {
         self.counts[state as usize]
     }

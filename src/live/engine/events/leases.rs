@@ -54,9 +54,8 @@ impl Demand {
         let has_follower = |is_absent| {
             let account = cache.ledger.accounts.get(node.name.as_str());
             account.into_iter().flat_map(|account| account.lanes.keys()).any(|&serial| {
-                let head = &cache.run(serial).head;
-                head.absent == is_absent
-                    && head.contention.as_ref().is_some_and(|known| *known.node == *node.name)
+                let run = cache.run(serial);
+                run.head.absent == is_absent && run.is_contended_on(&node.name)
             })
         };
         let misses = cache.progress.get(&holder).map_or(0, |progress| progress.misses);
@@ -80,9 +79,10 @@ fn ready_tasks(cache: &Cache, lapsed: bool) -> Vec<(Serial, TaskId)> {
     let queued = cache.ledger.books.iter().filter(|(_, book)| book.ready > 0);
     let runs = queued.map(|(&serial, book)| (cache.run(serial), book));
     let tasks = runs.filter(|(run, _)| run.takes_releases()).flat_map(|(run, book)| {
-        let ready = book.entries.iter_enumerated().filter(move |&(task, entry)| {
-            entry.is_ready && lapsed == (run.head.absent || run.rows[task].dormant)
-        });
+        let ready = book
+            .entries
+            .iter_enumerated()
+            .filter(move |&(task, entry)| entry.is_ready && lapsed == run.is_lapsed(task));
         ready
             .take(if run.is_placed_late() { ASKED } else { usize::MAX })
             .map(|(task, _)| (run.serial, task))
