@@ -40,6 +40,7 @@ pub use error::PlanError;
 pub use explanation::{Alternative, Explanation};
 pub use options::{Algorithm, Effort, Options};
 pub use problem::{Present, Problem, Reservation};
+pub use unfit::why_no_node_fits;
 pub use violation::Violation;
 pub use waits::derive_waits;
 

@@ -135,7 +135,8 @@ impl<'a> Problem<'a> {
             started_on[task].or_else(|| front.find(|&node| self.fits(task, node))).ok_or_else(
                 || {
                     let spec = self.workflow.task(task);
-                    let reason = why_no_node_fits(spec, &self.workflow.demand(task), self.cluster);
+                    let nodes = Vec::from_iter(self.cluster.nodes());
+                    let reason = why_no_node_fits(spec, &self.workflow.demand(task), &nodes);
                     PlanError::Impossible {
                         task: spec.id.clone(),
                         reason: reason.unwrap_or_default(),

@@ -1,18 +1,17 @@
 //! Says why a task fits no node.
 
-use crate::model::{Cluster, Constraints, Node, Resource, Resources, Task};
+use crate::model::{Constraints, Node, Resource, Resources, Task};
 
 /// The rest of a sentence that begins with the task's name, or nothing if some node could run it.
 /// `demand` is its request, with the memory of its edges.
-pub fn why_no_node_fits(task: &Task, demand: &Resources, cluster: &Cluster) -> Option<String> {
+pub fn why_no_node_fits(task: &Task, demand: &Resources, all: &[&Node]) -> Option<String> {
     let constraints = task.constraints.as_deref().unwrap_or(Constraints::NONE);
     let mut nodes: Vec<_> =
-        cluster.nodes().iter().filter(|node| !node.cordoned && constraints.admit(node)).collect();
+        all.iter().copied().filter(|node| !node.cordoned && constraints.admit(node)).collect();
     if nodes.is_empty() {
-        return Some(why_no_node_admits(constraints, cluster));
+        return Some(why_no_node_admits(constraints, all));
     }
-    let mut which =
-        if nodes.len() == cluster.nodes().len() { "" } else { " that it may use" }.to_owned();
+    let mut which = if nodes.len() == all.len() { "" } else { " that it may use" }.to_owned();
     let mut joint = "with";
     // Memory comes last, so that its message is about the nodes that have all the rest.
     for (resource, amount) in demand.iter().collect::<Vec<_>>().into_iter().rev() {
@@ -44,8 +43,8 @@ pub fn why_no_node_fits(task: &Task, demand: &Resources, cluster: &Cluster) -> O
     None
 }
 
-fn why_no_node_admits(constraints: &Constraints, cluster: &Cluster) -> String {
-    let mut selected = cluster.nodes().iter().filter(|node| constraints.select(node));
+fn why_no_node_admits(constraints: &Constraints, nodes: &[&Node]) -> String {
+    let mut selected = nodes.iter().filter(|node| constraints.select(node));
     let Some(node) = selected.next() else {
         return "has a node selector or affinity that matches no node".to_owned();
     };
@@ -65,7 +64,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::model::{Cores, Network, Storage, Taint, TaintEffect, Workflow};
+    use crate::model::{Cluster, Cores, Network, Storage, Taint, TaintEffect, Workflow};
     use crate::planner::Problem;
     use crate::planner::testing::named;
 

@@ -236,5 +236,5 @@ fn a_task_that_lacks_something_else_on_each_node_is_told_both() {
     let mut rig = Rig::new([with_cores(4.0, node("fast", 80)), node("roomy", 900)]);
     rig.submit(pipeline("w", [Task { cores: cores(4.0), ..Task::new("t", 1.0, 100) }], &[]));
     let reason = rig.engine.state().run("w").unwrap().head.misfit.clone().unwrap();
-    assert!(reason.ends_with(r#"80 B; "roomy" has enough of that, but not 4 cores"#), "{reason}");
+    assert!(reason.contains(r#"the largest node with 4 cores, "fast", has 80 B"#), "{reason}");
 }
