@@ -66,6 +66,18 @@ fn an_integer_may_have_an_exponent_and_a_bad_one_is_named() {
 }
 
 #[test]
+fn a_start_that_depends_on_its_release_must_name_the_node() {
+    let server = Server::with_workflow("");
+    let start = |node| {
+        let event = json!({"task": "root", "state": "TASK_STATE_RUNNING", "node": node, "onlyIfReleased": true});
+        server.post("/v1/ReportTasks", json!({"name": "w", "events": [event]}))
+    };
+    let (status, refusal) = start("");
+    assert!(status == 400 && refusal.to_string().contains("needs the node"), "{refusal}");
+    assert_eq!(start("fast").1["applied"], 1);
+}
+
+#[test]
 fn workflows_come_in_pages() {
     let server = Server::with_workflow("");
     for name in ["b", "a"] {
