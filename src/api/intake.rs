@@ -181,9 +181,13 @@ pub fn report(event: proto::TaskEvent) -> Result<Report, MessageError> {
     };
     let owner = || format!("task {:?}", event.task);
     check_range(owner, "runtimeSeconds", event.runtime_seconds.unwrap_or(0.0), limits::WORK)?;
-    if event.peak_memory_bytes.is_some_and(|bytes| bytes < 0) {
-        return Err(MessageError::field(owner(), "peakMemoryBytes is negative"));
-    }
+    // Nothing is what a meter says that has not run.
+    let bytes = |field, bytes: Option<i64>| match u64::try_from(bytes.unwrap_or(0)) {
+        Ok(bytes) => Ok((bytes > 0).then_some(bytes.min(limits::BYTES))),
+        Err(_) => Err(MessageError::field(owner(), format!("{field} is negative"))),
+    };
+    let peak_bytes = bytes("peakMemoryBytes", event.peak_memory_bytes)?;
+    let given_bytes = bytes("givenMemoryBytes", event.given_memory_bytes)?;
     // A release that has lapsed may have been made again on another node, as the same attempt.
     if event.only_if_released && event.node.is_empty() {
         return Err(MessageError::field(owner(), "onlyIfReleased needs the node of the release"));
@@ -194,11 +198,8 @@ pub fn report(event: proto::TaskEvent) -> Result<Report, MessageError> {
         outcome,
         node,
         attempt: (event.attempt > 0).then_some(event.attempt),
-        // A peak of nothing is what a meter says that has not run.
-        peak_bytes: event
-            .peak_memory_bytes
-            .filter(|&bytes| bytes > 0)
-            .map(|bytes| limits::BYTES.min(bytes as u64)),
+        peak_bytes,
+        given_bytes,
         seconds: event.runtime_seconds,
         only_if_released: event.only_if_released,
     })

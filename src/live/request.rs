@@ -123,6 +123,8 @@ pub struct Report {
     pub attempt: Option<u32>,
     /// The most memory that the attempt used.
     pub peak_bytes: Option<u64>,
+    /// The memory that it had, where the front end chose that.
+    pub given_bytes: Option<u64>,
     /// How long it ran. Otherwise the time between its two reports counts.
     pub seconds: Option<f64>,
     /// It announces a start, and is void unless the release still holds.
@@ -137,6 +139,7 @@ impl Report {
             node: None,
             attempt: None,
             peak_bytes: None,
+            given_bytes: None,
             seconds: None,
             only_if_released: false,
         }

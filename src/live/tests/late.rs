@@ -159,6 +159,24 @@ fn memory_is_sized_on_request_where_it_is_short_and_a_killed_task_gets_its_reque
 }
 
 #[test]
+fn a_kill_counts_against_the_memory_that_the_front_end_gave() {
+    let after_kills = |given: &[Option<u64>]| {
+        let mut rig = Rig::new([node("n", 99 * GIB)]);
+        rig.submit(pipeline("w", [of_kind("k", 0, 8 * GIB)], &[]));
+        for (&given_bytes, attempt) in given.iter().zip(1..) {
+            let kill = Report::new("k0", Outcome::OutOfMemory);
+            let report = Report { given_bytes, attempt: Some(attempt), ..kill };
+            rig.act(|engine, now| engine.report("w", &[report], now)).unwrap();
+        }
+        let peak = rig.engine.state().kinds(|_| true)[0].peak_bytes.unwrap();
+        (rig.task("w", "k0").memory / GIB, peak / GIB)
+    };
+    assert_eq!(after_kills(&[Some(4 * GIB)]), (8, 5));
+    assert_eq!(after_kills(&[Some(4 * GIB); 2]), (12, 5));
+    assert_eq!([after_kills(&[Some(9 * GIB)]), after_kills(&[None])], [(12, 10); 2]);
+}
+
+#[test]
 fn a_long_critical_task_keeps_its_request_until_its_kind_is_well_known() {
     let mut rig = Rig::new([with_cores(16.0, node("n", 5 * GIB))]);
     rig.teach("k");

@@ -124,11 +124,15 @@ fn apply(
     match report.outcome {
         Outcome::Running => return start(cache, serial, task, node, now),
         Outcome::Succeeded => return succeed(cache, serial, task, report, node, now),
-        Outcome::Failed => retry(cache, serial, task, Cause::Failed, now),
+        Outcome::Failed => retry(cache, serial, task, Cause::Failed, false, now),
         Outcome::OutOfMemory => {
-            let had = cache.run(serial).memory(task);
+            let (row, granted) = (&cache.run(serial).rows[task], cache.run(serial).memory(task));
+            let had = report.given_bytes.map_or(granted, |given| given.min(granted));
+            // Only once, or a front end that always gives a little less would never get more.
+            let was_shrunk = had < granted && row.retries == 0;
+            let was_sized = was_shrunk || row.sized_memory.is_some();
             learn(cache, serial, task, (None, report.peak_bytes, Some(had)), now);
-            retry(cache, serial, task, Cause::OutOfMemory, now);
+            retry(cache, serial, task, Cause::OutOfMemory, was_sized, now);
         }
         Outcome::Skipped => tasks::end(cache, serial, task, TaskState::Skipped, now),
         Outcome::Abandoned => {
@@ -244,10 +248,9 @@ fn learn(
     }
 }
 
-fn retry(cache: &mut Cache, serial: Serial, task: TaskId, cause: Cause, now: f64) {
+fn retry(cache: &mut Cache, serial: Serial, task: TaskId, cause: Cause, was_sized: bool, now: f64) {
     let run = cache.run(serial);
-    let (row, id) = (&run.rows[task], &run.task(task).id);
-    let (was_sized, mut extra_memory) = (row.sized_memory.is_some(), row.extra_memory);
+    let (id, mut extra_memory) = (&run.task(task).id, run.rows[task].extra_memory);
     let reason = match cause {
         Cause::OutOfMemory if was_sized => {
             format!("task {id:?} was killed for memory, and gets its request")
@@ -258,7 +261,8 @@ fn retry(cache: &mut Cache, serial: Serial, task: TaskId, cause: Cause, now: f64
         }
         _ => format!("task {id:?} failed"),
     };
-    cache.counters.sized_kills += u64::from(was_sized && cause == Cause::OutOfMemory);
+    let is_own_fault = cause == Cause::OutOfMemory && run.rows[task].sized_memory.is_some();
+    cache.counters.sized_kills += u64::from(is_own_fault);
     tasks::displace(cache, serial, task, cause);
     cache.change(serial, task, |row| {
         (row.retries, row.extra_memory) = (row.retries + 1, extra_memory)
