@@ -8,7 +8,7 @@ use crate::formats::slurm::inventory::Share;
 use crate::formats::slurm::time;
 
 /// The reason is last, since it can be any text.
-pub const FORMAT: &str = "--Format=JobArrayID:|,State:|,NodeList:|,ReqNodes:|,tres-alloc:|,\
+pub const FORMAT: &str = "--Format=JobArrayID:|,JobID:|,State:|,NodeList:|,ReqNodes:|,tres-alloc:|,\
                           tres-per-node:|,TimeLimit:|,TimeUsed:|,Comment:|,Reason:";
 
 /// A job, or one element of an array.
@@ -104,6 +104,9 @@ pub enum Ending {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Job {
     pub id: JobId,
+    /// The id to ask `sacct` for. An element gets a number of its own when it starts, and for some
+    /// seconds the accounts know it by nothing else.
+    pub account_id: JobId,
     pub tag: Tag,
     pub state: JobState,
     /// Where it runs or ran; empty before that.
@@ -123,13 +126,14 @@ impl Job {
     pub fn submitted(id: JobId, tag: Tag) -> Self {
         let (node, pin, share, limit_minutes, seconds) = Default::default();
         let (state, reason) = (JobState::Pending, "None".to_owned());
-        Self { id, tag, state, node, pin, share, limit_minutes, seconds, reason }
+        Self { id, account_id: id, tag, state, node, pin, share, limit_minutes, seconds, reason }
     }
 
     /// Returns `None` for jobs that no runner submitted.
     pub fn parse(line: &str) -> Option<Self> {
-        let cells: Vec<_> = line.splitn(10, '|').map(str::trim).collect();
-        let [id, state, node, pin, tres, gres, limit, used, comment, reason] = cells[..] else {
+        let cells: Vec<_> = line.splitn(11, '|').map(str::trim).collect();
+        let [id, own_id, state, node, pin, tres, gres, limit, used, comment, reason] = cells[..]
+        else {
             return None;
         };
         let name = |cell: &str| (!matches!(cell, "" | "(null)" | "n/a")).then(|| cell.to_owned());
@@ -142,6 +146,7 @@ impl Job {
         let id = id.parse().ok()?;
         Some(Self {
             id,
+            account_id: name(node).and(own_id.parse().ok()).unwrap_or(id),
             tag: Tag::parse(comment, id)?,
             state: JobState::parse(state),
             node: name(node).unwrap_or_default(),
@@ -170,8 +175,10 @@ impl Job {
     #[cfg(test)]
     pub fn example(number: u64, state: &str, slot: Slot, attempt: u32) -> Self {
         let tag = format!("dagstow:r:{slot}:{attempt}");
-        Self::parse(&format!("{number}|{state}|n||cpu=1,mem=100M|N/A|5:00|0:07|{tag}|None"))
-            .unwrap()
+        Self::parse(&format!(
+            "{number}|{number}|{state}|n||cpu=1,mem=100M|N/A|5:00|0:07|{tag}|None"
+        ))
+        .unwrap()
     }
 }
 
@@ -182,10 +189,11 @@ mod tests {
     #[test]
     fn a_tag_survives_the_queue_and_an_element_adds_its_index() {
         let tag = Tag { run: "17-2".into(), slot: 1001, attempt: 4 };
-        let line = format!("9_3|PENDING||n1|cpu=2,mem=3G|gres:gpu:1|1-00:00:00|0:00|{tag}|a, b|c");
+        let line =
+            format!("9_3|9|PENDING||n1|cpu=2,mem=1.50G|gres:gpu:1|1-00:00:00|0:00|{tag}|a, b|c");
         let expected = Job {
             pin: Some("n1".into()),
-            share: Share { mib: 3072, cpus: 2, gres: Gres::parse("gpu").unwrap() },
+            share: Share { mib: 1536, cpus: 2, gres: Gres::parse("gpu").unwrap() },
             limit_minutes: Some(1440),
             reason: "a, b|c".into(),
             ..Job::submitted(JobId { number: 9, index: Some(3) }, Tag { slot: 1004, ..tag })
@@ -194,9 +202,15 @@ mod tests {
     }
 
     #[test]
+    fn an_element_that_has_started_is_looked_up_by_its_own_number() {
+        let job = Job::parse("9_3|12|COMPLETED|n1|||N/A|5:00|0:01|dagstow:r:0:1|None").unwrap();
+        assert_eq!([job.id, job.account_id].map(|id| id.to_string()), ["9_3", "12"]);
+    }
+
+    #[test]
     fn other_jobs_are_passed_over() {
         for comment in ["(null)", "dagstow", "dagstow:r:x:1", "a|b"] {
-            assert_eq!(Job::parse(&format!("9|RUNNING|n1|||N/A|5:00|0:01|{comment}|None")), None);
+            assert_eq!(Job::parse(&format!("9|9|RUNNING|n1|||N/A|5:00|0:01|{comment}|None")), None);
         }
     }
 }

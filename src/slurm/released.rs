@@ -53,8 +53,7 @@ pub fn select(
 
 /// The task's memory as the service has granted it, with its edges.
 fn need(workload: &Workload, task: TaskId, placement: &Placement) -> u64 {
-    let workflow = &workload.input.workflow;
-    workflow.need(task) - workflow.task(task).memory + placement.memory_bytes().unsigned_abs()
+    workload.edge_memory(task) + placement.memory_bytes().unsigned_abs()
 }
 
 /// Whether others leave a ready task no room. It must then join the queue behind them, since on a

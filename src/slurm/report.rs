@@ -21,7 +21,7 @@ pub fn is_over(placement: &Placement) -> bool {
 pub struct Outbox(HashMap<TaskId, TaskEvent>);
 
 impl Outbox {
-    pub fn add(&mut self, end: &End, account: Option<&Account>) {
+    pub fn add(&mut self, end: &End, account: Option<&Account>, edge_memory: u64) {
         let state = match end.ending {
             Ending::Succeeded => TaskState::Succeeded,
             _ if !end.runs_again => TaskState::Abandoned,
@@ -29,11 +29,13 @@ impl Outbox {
             _ => TaskState::Failed,
         };
         let seconds = account.map_or(end.job.seconds, |account| account.seconds);
+        let given = (end.job.share.mib << 20).saturating_sub(edge_memory);
         let event = TaskEvent {
             state: state.into(),
             node: end.job.node.clone(),
             runtime_seconds: Some((seconds as f64).max(LEAST_SECONDS)),
             peak_memory_bytes: account.and_then(|account| account.peak?.try_into().ok()),
+            given_memory_bytes: given.try_into().ok(),
             ..TaskEvent::default()
         };
         self.0.insert(end.task, event);
@@ -111,7 +113,7 @@ mod tests {
         let (job, ending) = (Job::example(1, "OUT_OF_MEMORY", 0, 1), Ending::OutOfMemory);
         let account = Account { ending, seconds: 9, peak: Some(77), node: "n".into() };
         let mut outbox = Outbox::default();
-        outbox.add(&End { task, job, ending, runs_again: true }, Some(&account));
+        outbox.add(&End { task, job, ending, runs_again: true }, Some(&account), 1 << 20);
         for attempt in [1, 2] {
             let placements =
                 dag.per_task(Placement { attempt: Some(attempt), ..Default::default() });
@@ -124,6 +126,7 @@ mod tests {
                 (TaskState::OutOfMemory, 1, Some(9.0), Some(77)),
             ];
             assert_eq!(Vec::from_iter(shown), expected);
+            assert_eq!(events[1].given_memory_bytes, Some(99 << 20));
         }
     }
 }

@@ -24,7 +24,7 @@ use super::{batch, ends, progress, released};
 use crate::formats::Imported;
 use crate::formats::slurm::job;
 use crate::model::{PerTask, TaskId};
-use crate::proto::{MemorySizing, Placement, TaskState};
+use crate::proto::{MemorySizing, Placement};
 
 const RELEARN: Duration = Duration::from_secs(10);
 /// Each is a call of its own.
@@ -320,6 +320,10 @@ impl<'s, I: Interceptor> Runner<'s, I> {
             _ => batch::select(&run.tracker, &self.order, self.window),
         };
         let pins = Pins { workload, tracker: &run.tracker, placements, rooms, learnt };
+        // The service sizes only where it sees memory short. That will do where it hands out the
+        // room, but in Slurm's queue a smaller job always starts more easily, pinned or not.
+        let may_shrink =
+            settings.options.memory_sizing() == MemorySizing::Learned && *pin != Pin::Always;
         let order = |task: TaskId| {
             let (placement, track) = (&placements[task], &run.tracker.tracks[task]);
             let node = match pin {
@@ -327,9 +331,6 @@ impl<'s, I: Interceptor> Runner<'s, I> {
                 Pin::Auto => pins.choose(task).map(str::to_owned),
                 Pin::Never => None,
             };
-            // The service has sized a task that it has released, if that is where it goes.
-            let is_sized = node.is_some() && placement.state() == TaskState::Released;
-            let may_shrink = settings.options.memory_sizing() == MemorySizing::Learned && !is_sized;
             let asked = workload.input.workflow.task(task).memory;
             let granted = placement.memory_bytes.map_or(asked, i64::unsigned_abs);
             Order { task, memory: sizing.memory(task, track, granted, may_shrink), pin: node }

@@ -75,12 +75,17 @@ impl Sizing<'_> {
     }
 
     /// The job's bytes. `granted` is the task's memory by the service, and `may_shrink` says whether
-    /// the kind's peaks may lower that.
+    /// the kind's peaks may lower that, where the service has not done so with more care.
     pub fn memory(&self, task: TaskId, track: &Track, granted: u64, may_shrink: bool) -> u64 {
         let workflow = &self.workload.input.workflow;
-        let (need, edges) = (workflow.need(task), workflow.need(task) - workflow.task(task).memory);
+        let (need, edges) = (workflow.need(task), self.workload.edge_memory(task));
+        let may_shrink = may_shrink && granted == workflow.task(task).memory;
         let kind = self.kind(task).filter(|it| may_shrink && self.relative_input(task, it) <= 1.0);
-        let suggested = kind.and_then(|kind| kind.suggested_memory_bytes).map(i64::unsigned_abs);
+        // A suggestion stops at the request of the kind's latest task, which may be a smaller one.
+        let suggested = kind.and_then(|kind| {
+            kind.suggested_memory_bytes.filter(|&bytes| bytes < kind.requested_memory_bytes)
+        });
+        let suggested = suggested.map(i64::unsigned_abs);
         let memory = match track.killed_at_mib.map(|mib| mib << 20) {
             None => edges + granted.min(suggested.unwrap_or(granted)),
             Some(killed) if edges + granted > killed => need.max(edges + granted),
@@ -136,12 +141,21 @@ mod tests {
 
     const TASK: TaskId = TaskId::from_raw_unchecked(0);
 
-    /// The task has run for up to 500 s at speed 1, and 100 MiB are suggested.
     fn with_sizing(fields: &str, check: impl FnOnce(Sizing, Track)) {
+        after_request_of(400, fields, check);
+    }
+
+    /// The task's kind has run for up to 500 s at speed 1, and 100 MiB are suggested.
+    fn after_request_of(mib: i64, fields: &str, check: impl FnOnce(Sizing, Track)) {
         let workload =
             workload(&format!("tasks: [{{id: a, memory: 400Mi, {fields}}}]"), &[]).unwrap();
         let (longest_work_seconds, suggested_memory_bytes) = (Some(500.0), Some(100 << 20));
-        let kind = Kind { longest_work_seconds, suggested_memory_bytes, ..Kind::default() };
+        let kind = Kind {
+            longest_work_seconds,
+            suggested_memory_bytes,
+            requested_memory_bytes: mib << 20,
+            ..Kind::default()
+        };
         let learnt = Learnt { kinds: [("flow/a".to_owned(), kind)].into(), ..Learnt::default() };
         let dag = workload.input.workflow.dag();
         let track = Tracker::resume(dag, &dag.per_task(0), &[], |_| false).tracks[TASK].clone();
@@ -175,6 +189,21 @@ mod tests {
             assert_eq!([mib(None, false), mib(None, true), mib(Some(100), true)], [400, 100, 400]);
             assert_eq!([mib(Some(400), true), mib(Some(900), true)], [600, 1000]);
             assert!(!sizing.may_retry(TASK, &after(Some(1000)), Ending::OutOfMemory));
+        });
+    }
+
+    #[test]
+    fn a_grant_that_the_service_has_sized_or_raised_stands() {
+        with_sizing("", |sizing, track| {
+            let mib = |granted: u64| sizing.memory(TASK, &track, granted << 20, true) >> 20;
+            assert_eq!([130, 600].map(mib), [130, 600]);
+        });
+    }
+
+    #[test]
+    fn the_request_of_a_smaller_task_is_no_suggestion() {
+        after_request_of(100, "", |sizing, track| {
+            assert_eq!(sizing.memory(TASK, &track, 400 << 20, true), 400 << 20);
         });
     }
 }

@@ -270,13 +270,34 @@ class Learning(RunnerTest):
         self.assertNotEqual(self.read("limit"), "5:00\n")
 
     def test_a_second_run_has_time_limits_and_on_request_less_memory(self) -> None:
-        def run(*flags: str) -> tuple[str, int]:
-            self.finish(self.start(flow(tasks), "--fresh", *flags))
-            limit, mib = self.read("asked").split()
-            return limit, int(mib)
+        def run(*flags: str) -> tuple[set[str], set[int]]:
+            """The time limits and the MiB that the jobs had."""
+            self.write("asked")
+            self.finish(self.start(flow(tasks), "--fresh", EVERYWHERE, *flags))
+            jobs = [line.split() for line in self.read("asked").splitlines()]
+            self.assertEqual(len(jobs), len(tasks))
+            return {limit for limit, _ in jobs}, {int(mib) for _, mib in jobs}
 
-        note = "echo $(squeue -hj$SLURM_JOB_ID -o%l|sed 1q) $SLURM_MEM_PER_NODE >asked; sleep 2.5"
+        note = "echo $(squeue -hj$SLURM_JOB_ID -o%l|sed 1q) $SLURM_MEM_PER_NODE >>asked; sleep 2.5"
         tasks = [task(f"t{number}", note, "500Mi", kind="step") for number in range(8)]
-        self.assertIn(run(EVERYWHERE), [("UNLIMITED", 500), ("365-00:00:00", 500)])
-        self.assertEqual(run(EVERYWHERE), ("5:00", 500))
-        self.assertLess(run(EVERYWHERE, "--size-memory")[1], 250)
+        limits, mibs = run()
+        self.assertLessEqual(limits, {"UNLIMITED", "365-00:00:00"})
+        self.assertEqual(mibs, {500})
+        self.assertEqual(run(), ({"5:00"}, {500}))
+        self.assertLess(max(run("--size-memory", "--pin=never")[1]), 250)
+        self.write("log")
+        self.assertLess(max(run("--size-memory", "--speed=fast=50")[1]), 250)
+        self.assertRegex(self.read("log"), r"submitted job \d+ to ")
+
+    def test_brief_elements_of_an_array_teach_and_a_kill_brings_back_the_request(self) -> None:
+        # The accounts take up to 5 s to learn that a job is an element. Here they never do.
+        self.wrap("sacct", '$real "$@" | sed -E "s/^[^|]*\\|([^|]*)/\\1|\\1/"')
+        tasks = [task(f"t{number}", "sleep 2.5", "500Mi", kind="step") for number in range(8)]
+        self.finish(self.start(flow(tasks), EVERYWHERE))
+        self.edit("squeue", "s/|FAILED|/|OUT_OF_MEMORY|/")
+        note = "echo $SLURM_MEM_PER_NODE >>asked; ((SLURM_MEM_PER_NODE > 250))"
+        hungry = flow([task("hungry", note, "500Mi", kind="step")])
+        self.finish(self.start(hungry, EVERYWHERE, "--size-memory"))
+        first, second = map(int, self.read("asked").split())
+        self.assertLess(first, 250)
+        self.assertEqual(second, 500)

@@ -97,12 +97,15 @@ pub fn gres_name(resource: &str) -> String {
     if untyped(resource) == GPU { resource.replacen(GPU, "gpu", 1) } else { resource.to_owned() }
 }
 
-/// `4`, or `4K` for 4,096.
+/// `4`, `4K` for 4,096, or `1.50K`, as Slurm writes a half even with `--noconvert`.
 pub fn count(text: &str) -> Option<u64> {
     let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let suffix = text[digits.len()..].to_ascii_uppercase();
     let power = ["", "K", "M", "G", "T", "P"].iter().position(|known| *known == suffix)?;
-    digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
+    let unit = 1 << (10 * power);
+    let half = digits.strip_suffix(".50").filter(|_| power > 0);
+    let whole = half.unwrap_or(digits).parse::<u64>().ok()?.checked_mul(unit)?;
+    Some(whole + half.map_or(0, |_| unit / 2))
 }
 
 /// Drops the sockets and indices, as in `(S:0,1)` and `(IDX:N/A)`, which hold commas and colons.
