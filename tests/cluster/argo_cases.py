@@ -147,7 +147,8 @@ def learning(scene: Scene) -> object:
         "templates": [{"name": "main", "dag": {"tasks": tasks}}, *steps],
     }
     argo = {"apiVersion": "argoproj.io/v1alpha1"}
-    scene.create(argo | {"kind": "WorkflowTemplate", "metadata": {"name": "survey"}, "spec": spec})
+    template = argo | {"kind": "WorkflowTemplate", "metadata": {"name": "survey"}, "spec": spec}
+    scene.install([template])
     reference = {"workflowTemplateRef": {"name": "survey"}}
     workflow = argo | {"kind": "Workflow", "metadata": {"generateName": "run-"}, "spec": reference}
     outcomes = [scene.run([workflow]) for _ in range(3)]

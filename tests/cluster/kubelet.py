@@ -62,6 +62,8 @@ class Life:
     due: float
     ended: float | None = None
     polled: float = 0
+    # How often the metrics API has shown its usage.
+    samples: int = 0
     # Whether it goes on for now, although it has been told to stop.
     lingers: bool = False
 
@@ -82,19 +84,22 @@ class Kubelet:
 
     def watch(self) -> None:
         """Every state of the cluster is checked, since a watch leaves none out."""
-        with (
-            self.plane.connect().get(
-                f"{self.plane.url}/api/v1/pods?watch=1&timeoutSeconds=3600", stream=True
-            ) as reply,
-            contextlib.suppress(requests.RequestException),
-        ):
-            for event in map(json.loads, reply.iter_lines(chunk_size=None)):
-                pod = event["object"]
-                self.pods[pod["metadata"]["uid"]] = pod
-                if event["type"] == "DELETED":
-                    del self.pods[pod["metadata"]["uid"]]
-                if pod["spec"].get("nodeName") in self.nodes:
-                    self.check(pod["spec"]["nodeName"])
+        url, version = f"{self.plane.url}/api/v1/pods?watch=1&resourceVersion=", ""
+        with contextlib.suppress(requests.RequestException):
+            # The API server drops a watcher that falls behind.
+            while not self.stopped.is_set():
+                with self.plane.connect().get(url + version, stream=True) as reply:
+                    for event in map(json.loads, reply.iter_lines(chunk_size=None)):
+                        assert event["type"] != "ERROR", event
+                        version = event["object"]["metadata"]["resourceVersion"]
+                        self.see(event["object"], is_gone=event["type"] == "DELETED")
+
+    def see(self, pod: Json, is_gone: bool) -> None:
+        self.pods[pod["metadata"]["uid"]] = pod
+        if is_gone:
+            del self.pods[pod["metadata"]["uid"]]
+        if pod["spec"].get("nodeName") in self.nodes:
+            self.check(pod["spec"]["nodeName"])
 
     def check(self, node: str) -> None:
         here = [pod for pod in self.pods.values() if pod["spec"].get("nodeName") == node]
@@ -180,19 +185,19 @@ class Kubelet:
     def measure(self) -> None:
         while not self.stopped.wait(1):
             for life in list(self.lives.values()):
-                if life.ended is None:
-                    self.publish_usage(life.pod)
+                if life.ended is None and (usage := note(life.pod, "sim/usage")):
+                    self.publish_usage(life.pod, usage)
+                    life.samples += 1
 
-    def publish_usage(self, pod: Json) -> None:
-        if usage := note(pod, "sim/usage"):
-            metrics = {
-                "apiVersion": "metrics.k8s.io/v1beta1",
-                "kind": "PodMetrics",
-                "metadata": {"name": pod["metadata"]["name"]},
-                "timestamp": timestamp(time.time()),
-                "containers": [{"name": "main", "usage": {"memory": usage}}],
-            }
-            self.plane.apply(pod["metadata"]["namespace"], metrics)
+    def publish_usage(self, pod: Json, usage: str) -> None:
+        metrics = {
+            "apiVersion": "metrics.k8s.io/v1beta1",
+            "kind": "PodMetrics",
+            "metadata": {"name": pod["metadata"]["name"]},
+            "timestamp": timestamp(time.time()),
+            "containers": [{"name": "main", "usage": {"memory": usage}}],
+        }
+        self.plane.apply(pod["metadata"]["namespace"], metrics)
 
     def is_dismissed_daemon(self, pod: Json) -> bool:
         """Argo stops a daemon by a command in its container, which only its status shows here."""

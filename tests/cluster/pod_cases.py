@@ -123,25 +123,25 @@ def pods_that_avoid_each_other(scene: Scene) -> object:
 
 
 def sizing(scene: Scene) -> object:
-    # Pods are sized while the cluster is short of memory, so this node dwarfs the other cases'.
-    scene.add_node({"memory": "4000Gi"})
+    # There is room for 25 pods, and for more only if they are sized.
+    scene.add_node({"memory": "4080Gi"})
 
-    def run(name: str, count: int, seconds: int, notes: Json) -> list[str]:
-        # None ends before all exist, however slowly they are created.
-        total = len(scene.lives()) + count
+    def run(name: str, count: int, seconds: int, notes: Json, samples: int = 0) -> list[str]:
+        # None ends before all exist and it has been measured, however slowly that goes.
+        earlier = len(scene.lives())
         pods = [scene.pod(f"{name}{index}", "160Gi", 1000, notes) for index in range(count)]
         paths = [scene.create(of_nextflow(pod)) for pod in pods]
 
         def all_are_due() -> bool:
-            lives = scene.lives()
-            for life in lives:
+            measured = [life for life in scene.lives()[earlier:] if life.samples >= samples]
+            for life in measured:
                 life.due = min(life.due, time.time() + seconds)
-            return len(lives) == total
+            return len(measured) == count
 
         scene.until("every pod's start", all_are_due)
         return [scene.outcome(path) for path in paths]
 
-    outcomes = run("seen", 24, 14, {"sim/usage": "204800Ki"})
+    outcomes = run("seen", 24, 8, {"sim/usage": "204800Ki"}, samples=5)
     outcomes += run("sized", 36, 4, {"dagstow/size-memory": "true", "dagstow/will-retry": "true"})
     sizes = [life.pod["spec"]["containers"][0]["resources"] for life in scene.lives()]
     sized = [size for size in sizes if size["requests"]["memory"] != "160Gi"]

@@ -101,10 +101,31 @@ class Scene:
 
         return self.until(f"the end of {path}", end)
 
+    def install(self, templates: list[Json]) -> None:
+        """Create WorkflowTemplates, and wait until Argo knows them.
+
+        It fails a Workflow for good if that comes first. So one more template follows the others,
+        and Workflows without pods try it.
+        """
+        argo = {"apiVersion": "argoproj.io/v1alpha1"}
+        spec = {"entrypoint": "idle", "templates": [{"name": "idle", "suspend": {"duration": "0"}}]}
+        last = argo | {"kind": "WorkflowTemplate", "metadata": {"name": "probe"}, "spec": spec}
+        for template in [*templates, last]:
+            self.create(template)
+        probe = argo | {
+            "kind": "Workflow",
+            "metadata": {"generateName": "probe-"},
+            "spec": {"workflowTemplateRef": {"name": "probe"}},
+        }
+        self.until("Argo's cache", lambda: self.outcome(self.create(probe)) == "Succeeded")
+
     def run(self, manifests: list[Json]) -> str:
         """Run a Workflow, which comes before the templates that it refers to."""
+        workflow, *templates = manifests
+        if templates:
+            self.install(templates)
         started = time.monotonic()
-        outcome = self.outcome([self.create(manifest) for manifest in reversed(manifests)][-1])
+        outcome = self.outcome(self.create(workflow))
         self.remarks.append(f"{time.monotonic() - started:.1f} s")
         return outcome
 
