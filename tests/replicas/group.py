@@ -100,6 +100,9 @@ class Replica:
         else:
             signals = {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP, "stop": signal.SIGTERM}
             self.process.send_signal(signals[fault])
+            if fault == "freeze":
+                # Its threads go on for a moment after the signal is sent.
+                os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def mend(self, fault: str) -> None:
         if fault == "cut":

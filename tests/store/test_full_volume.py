@@ -28,6 +28,10 @@ class Volume:
         self.service.stop()
         self.service = Service(os.environ["DAGSTOW"], self.path, *flags)
 
+    def stop_chores(self) -> None:
+        """A retry in the background gives up the reserve for a moment, in which it can be taken."""
+        self.restart("--manual-clock")
+
     def submit(self, tasks: int) -> bool:
         name = next(self.names)
         task = {"work": 1, "memoryBytes": GIB, "command": "x" * 2000}
@@ -101,6 +105,7 @@ def test_a_kill_on_a_full_volume_keeps_just_what_was_listed(volume: Volume) -> N
 
 
 def test_deleting_works_when_somebody_else_fills_the_volume(volume: Volume) -> None:
+    volume.stop_chores()
     volume.fill(random.Random(3))
     for name in sorted(volume.stored):
         volume.take_the_rest()
@@ -111,6 +116,7 @@ def test_deleting_works_when_somebody_else_fills_the_volume(volume: Volume) -> N
 def test_finished_workflows_expire_on_a_full_volume(volume: Volume) -> None:
     assert volume.submit(1)
     volume.service.report("w0", "t0", "SUCCEEDED")
+    volume.stop_chores()
     volume.fill(random.Random(4))
     volume.take_the_rest()
     volume.restart("--retention", "0s")
