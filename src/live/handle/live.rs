@@ -351,10 +351,8 @@ impl Live {
 
     /// Waits for the planning that a workflow is owed, even by an earlier try of the same call.
     fn catch_up(&self, name: &str) -> Result<(), LiveError> {
-        let core = self.committer.usable()?;
-        let call = Call::of(&core.engine, core.engine.state().run(name)?.serial);
-        drop(core);
-        self.plan_for_stored_change(call.into_iter().collect())
+        let call = Call::latest(self.committer.usable()?.engine.state().run(name)?);
+        self.plan_for_stored_change(vec![call])
     }
 
     /// The change has been made even if its plan cannot be stored, which then stays owed.

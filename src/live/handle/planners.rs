@@ -14,7 +14,7 @@ use super::commit::Committer;
 use crate::live::engine::Engine;
 use crate::live::error::LiveError;
 use crate::live::planning::{Job, Proposal};
-use crate::live::state::Serial;
+use crate::live::state::{Run, Serial};
 use crate::planner::{Control, PlanError};
 
 static REPAIR_THREADS: LazyLock<Option<ThreadPool>> =
@@ -36,16 +36,16 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn of(engine: &Engine, serial: Serial) -> Option<Self> {
-        let head =
-            &engine.state().runs.get(&serial).filter(|_| engine.repairs().contains(&serial))?.head;
-        let purpose = if head.revision == 0 { Purpose::FirstPlan } else { Purpose::Repair };
-        Some(Self { serial, purpose, asked: head.agenda.asked })
+    /// It may have been answered, by a plan that is not stored yet.
+    pub fn latest(run: &Run) -> Self {
+        let purpose = if run.head.revision == 0 { Purpose::FirstPlan } else { Purpose::Repair };
+        Self { serial: run.serial, purpose, asked: run.head.agenda.asked }
     }
 
     /// All that are open, by serial.
     pub fn all(engine: &Engine) -> Vec<Self> {
-        engine.repairs().iter().filter_map(|&serial| Self::of(engine, serial)).collect()
+        let runs = engine.repairs().iter().filter_map(|serial| engine.state().runs.get(serial));
+        runs.map(|run| Self::latest(run)).collect()
     }
 
     /// Those that are open and are not among the `earlier` ones of [`Self::all`].

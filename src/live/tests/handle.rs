@@ -7,6 +7,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use super::*;
 use crate::generate::{Shape, WorkflowSpec};
 use crate::live::store::{Batch, Records, Store, StoreError};
+use crate::live::view::Placement;
 
 #[test]
 fn only_a_change_wakes_the_listeners() {
@@ -37,12 +38,15 @@ fn threads_that_share_the_nodes_all_finish() {
         live.submit(Submission { warnings, ..submission }).unwrap();
         let plan = live.snapshot().plan(name, live.clock().now()).unwrap();
         assert_eq!(plan.warnings[0], "assumed");
-        for task in plan.placements {
-            while live.ask(name.into(), &task.task).unwrap().hindrance.is_some() {
-                live.tick().and_then(|()| live.repair()).unwrap();
+        // A task may have to run again, if its data was given up to break a deadlock.
+        while live.snapshot().run(name).unwrap().phase() != Phase::Succeeded {
+            for Placement { task, .. } in &plan.placements {
+                if live.ask(name.into(), task).unwrap().hindrance.is_none() {
+                    assert!(live.snapshot().usage().iter().all(|usage| usage.used.memory <= 100));
+                    live.report(name.into(), &[Report::new(task, Outcome::Succeeded)]).unwrap();
+                }
             }
-            assert!(live.snapshot().usage().iter().all(|usage| usage.used.memory <= 100));
-            live.report(name.into(), &[Report::new(task.task, Outcome::Succeeded)]).unwrap();
+            live.tick().and_then(|()| live.repair()).unwrap();
         }
     };
     std::thread::scope(|scope| {
@@ -174,4 +178,34 @@ fn a_deletion_outlives_the_refused_change_that_it_was_queued_behind() {
         assert_eq!(deletion.join().unwrap(), Ok(true));
     });
     assert!(live.snapshot().run("w").is_err());
+}
+
+/// Leaves other threads time to act during each commit.
+struct LeisurelyStore;
+
+impl Store for LeisurelyStore {
+    fn read_all(&mut self) -> Result<Records, StoreError> {
+        Ok(Records::new())
+    }
+
+    fn commit(&mut self, _: &Batch) -> Result<(), StoreError> {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        Ok(())
+    }
+}
+
+#[test]
+fn a_submission_returns_with_its_plan_stored_although_another_thread_made_it() {
+    let live = Live::with_store(Settings::default(), LeisurelyStore, Clock::System).unwrap();
+    live.update_nodes(upserting([node("n", 100)])).unwrap();
+    std::thread::scope(|scope| {
+        let submitter = scope.spawn(|| {
+            live.submit(submission("w", &bag(1, 10), Model::Task, Pace::Plan)).unwrap();
+            live.snapshot().run("w").unwrap().phase()
+        });
+        while !submitter.is_finished() {
+            live.review().unwrap();
+        }
+        assert_eq!(submitter.join().unwrap(), Phase::Active);
+    });
 }
