@@ -38,6 +38,26 @@ pub struct Disk {
     may_shrink: bool,
 }
 
+struct Lock(File);
+
+impl Lock {
+    fn take(directory: &Path) -> Result<Self, StoreError> {
+        let file = File::create(directory.join("lock"))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Self(file)),
+            Err(TryLockError::WouldBlock) => Err(StoreError::InUse),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+}
+
+impl Drop for Lock {
+    /// Closing is not enough while a child that is being started shares the file.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
 impl Disk {
     pub fn exists(directory: &Path) -> bool {
         directory.join(FILE).exists()
@@ -46,11 +66,7 @@ impl Disk {
     /// Creates the directory and the database, if they are missing.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         fs::create_dir_all(directory)?;
-        let lock = File::create(directory.join("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StoreError::InUse,
-            TryLockError::Error(error) => error.into(),
-        })?;
+        let lock = Lock::take(directory)?;
         let path = directory.join(FILE);
         if !path.try_exists()? {
             File::create(directory.join(witness::FILE))?.sync_all()?;
