@@ -3,6 +3,7 @@
 use super::benchmark::BenchmarkIndex;
 use super::records::Records;
 use super::tally::{Needs, Tally};
+use crate::formats::slurm::job;
 use crate::proto::{self, Defaults, counted};
 
 pub struct Estimator<'a> {
@@ -38,7 +39,8 @@ impl<'a> Estimator<'a> {
         let alike = (records.by_process.get(kind).copied())
             .or_else(|| records.named(kind))
             .or_else(|| self.benchmarks.of_kind(kind))
-            .or_else(|| records.named_alike(id).or_else(|| records.named_alike(kind)));
+            .or_else(|| records.named_alike(id).or_else(|| records.named_alike(kind)))
+            .or_else(|| records.named(job::stem(id)).filter(|_| task.kind.is_empty()));
         let learnt = records.learnt.needs(kind, task.input_bytes);
         self.tasks += 1;
         self.found += usize::from(own.is_some() || alike.is_some() || learnt.is_some());

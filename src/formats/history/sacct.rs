@@ -27,9 +27,10 @@ pub fn read(text: &str, records: &mut Records, budget: &Budget) -> Result<bool, 
                 && column(cells, &["name", "process"]).is_none())
     };
     let delimited = delimit(text);
-    let Some(table) = Table::find(delimited.as_deref().unwrap_or(text), is_header) else {
-        return Ok(false);
-    };
+    let text = delimited.as_deref().unwrap_or(text);
+    let Some(table) = Table::find(text, is_header) else { return Ok(false) };
+    let mended = mend_names(text, &table);
+    let table = mended.as_deref().and_then(|text| Table::find(text, is_header)).unwrap_or(table);
     let find = |names| column(&table.header, names);
     let (id, name, state) = (find(&["jobid", "jobidraw"]), find(&["jobname"]), find(&["state"]));
     let (time, peak) = (table.columns(&["elapsedraw", "elapsed"]), table.columns(&["maxrss"]));
@@ -87,6 +88,23 @@ fn elapsed(text: &str) -> Result<f64, UnitError> {
     let seconds = units::number(days)
         .and_then(|days| Ok(days * 86_400.0 + units::seconds(&format!("{hours}{clock}"))?));
     seconds.map_err(|_| UnitError::new(text, "is not a time such as 01:30:00 or 2-01:30:00"))
+}
+
+/// `--parsable2` does not escape a `|` in a job's name. Spells it `_`, if there is any.
+fn mend_names(text: &str, table: &Table) -> Option<String> {
+    let name = column(&table.header, &["jobname"]).filter(|_| table.separator == b'|')?;
+    let (head, body) = text.split_at(table.body);
+    let surplus = |line: &str| match line.contains('"') {
+        true => 0,
+        false => (line.matches('|').count() + 1).saturating_sub(table.header.len()),
+    };
+    body.lines().find(|line| surplus(line) > 0)?;
+    let mut mended = head.to_owned();
+    for line in body.split_inclusive('\n') {
+        let start = line.split_inclusive('|').take(name).map(str::len).sum();
+        mended.extend([&line[..start], &line[start..].replacen('|', "_", surplus(line))]);
+    }
+    Some(mended)
 }
 
 /// Puts tabs between the columns that the dashes below the header mark, if there are any.

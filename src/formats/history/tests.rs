@@ -62,6 +62,17 @@ fn sacct_gives_a_job_the_peak_of_its_steps() {
 }
 
 #[test]
+fn sacct_finds_the_tasks_of_an_array_and_a_name_with_its_separator() {
+    let parsable = "JobID|JobName|State|Elapsed|MaxRSS
+1_0|align|COMPLETED|00:10|
+2|a|b|c|COMPLETED|00:20|
+2.batch|batch|COMPLETED|00:20|2M";
+    let tasks = "tasks: [{id: align-1}, {id: align-2, kind: other}, {id: 'a|b|c'}]";
+    let expected = [(10.0, 256, 1.0), (60.0, 256, 1.0), (20.0, 2, 1.0)];
+    assert_eq!(figures(tasks, &[("sacct", parsable)]), expected);
+}
+
+#[test]
 fn the_table_of_sacct_has_empty_cells_and_cut_names() {
     let table = "$ sacct
 JobID           JobName    Elapsed     MaxRSS      State 

@@ -147,8 +147,14 @@ pub fn name(text: &str) -> String {
 
 /// The name of an array that starts with `task`: its kind, or else its id without a number.
 pub fn array_name(task: &Task) -> String {
-    let stem = task.id.trim_end_matches(|c: char| !c.is_alphabetic());
-    name(task.kind.as_deref().unwrap_or(if stem.is_empty() { &task.id } else { stem }))
+    name(task.kind.as_deref().unwrap_or(stem(&task.id)))
+}
+
+/// A task's id without the number at its end.
+pub fn stem(id: &str) -> &str {
+    Some(id.trim_end_matches(|c: char| !c.is_alphabetic()))
+        .filter(|it| !it.is_empty())
+        .unwrap_or(id)
 }
 
 /// To sbatch, a slash means a file of hosts, and a comma or a bracket several of them.
