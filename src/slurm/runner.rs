@@ -9,6 +9,7 @@ use tracing::{debug, info, warn};
 
 use super::cluster::Cluster;
 use super::error::RunError;
+use super::given::MemoryForm;
 use super::pace::Pace;
 use super::pins::{Pins, Rooms, Stalls};
 use super::private::PrivateService;
@@ -386,6 +387,7 @@ fn sizing<'a>(
         workload,
         learnt,
         has_time_limit: cluster.given.has_time_limit,
+        sets_memory: cluster.given.memory != MemoryForm::PerGpu,
         retries: settings.retries,
     }
 }

@@ -50,6 +50,8 @@ pub struct Sizing<'a> {
     pub learnt: &'a Learnt,
     /// Whether the user has given all jobs a time limit.
     pub has_time_limit: bool,
+    /// Not where the user's `--mem-per-gpu` does.
+    pub sets_memory: bool,
     pub retries: usize,
 }
 
@@ -79,13 +81,14 @@ impl Sizing<'_> {
     pub fn memory(&self, task: TaskId, track: &Track, granted: u64, may_shrink: bool) -> u64 {
         let workflow = &self.workload.input.workflow;
         let (need, edges) = (workflow.need(task), self.workload.edge_memory(task));
-        let may_shrink = may_shrink && granted == workflow.task(task).memory;
-        let kind = self.kind(task).filter(|it| may_shrink && self.relative_input(task, it) <= 1.0);
-        // A suggestion stops at the request of the kind's latest task, which may be a smaller one.
-        let suggested = kind.and_then(|kind| {
-            kind.suggested_memory_bytes.filter(|&bytes| bytes < kind.requested_memory_bytes)
-        });
-        let suggested = suggested.map(i64::unsigned_abs);
+        let asked = workflow.task(task).memory;
+        // The peaks of smaller tasks say little of this one.
+        let is_typical = |kind: &&Kind| {
+            self.relative_input(task, kind) <= 1.0
+                && asked <= kind.requested_memory_bytes.unsigned_abs()
+        };
+        let kind = self.kind(task).filter(|_| may_shrink && granted == asked).filter(is_typical);
+        let suggested = kind.and_then(|kind| kind.suggested_memory_bytes).map(i64::unsigned_abs);
         let memory = match track.killed_at_mib.map(|mib| mib << 20) {
             None => edges + granted.min(suggested.unwrap_or(granted)),
             Some(killed) if edges + granted > killed => need.max(edges + granted),
@@ -95,8 +98,11 @@ impl Sizing<'_> {
         memory.min(self.most_memory(task))
     }
 
+    /// A task that asks for more than its partitions allow is left to Slurm, which says so.
     fn most_memory(&self, task: TaskId) -> u64 {
-        self.workload.candidates(task).map(|node| node.memory).max().unwrap_or(0)
+        let largest = self.workload.candidates(task).map(|node| node.memory).max().unwrap_or(0);
+        let allowed = self.workload.class(task).max_mib.map(|mib| mib.saturating_mul(1 << 20));
+        largest.min(allowed.unwrap_or(largest).max(self.workload.input.workflow.need(task)))
     }
 
     /// The minutes for a job whose limit the user has left open, if anything is known.
@@ -105,15 +111,23 @@ impl Sizing<'_> {
             return None;
         }
         let derived = self.kind(task).and_then(|kind| kind.longest_work_seconds).map(|longest| {
-            let work = longest.max(self.work(task));
+            // A brief trial must not cut short a task that is now said to be long.
+            let spec = self.workload.input.workflow.task(task);
+            let stated = if spec.work_is_assumed { 0.0 } else { spec.work };
+            let work = longest.max(self.work(task)).max(stated);
             let speeds = self.workload.candidates(task).map(|node| self.learnt.speed(node));
             let seconds = work / speeds.fold(f64::INFINITY, f64::min);
             let steps = (seconds * TIME_MARGIN / 60.0 + SPARE_MINUTES) / SHORTEST_MINUTES as f64;
             (steps.ceil().min(1e5) as u64).next_power_of_two() * SHORTEST_MINUTES
         });
-        let minutes =
+        let class = self.workload.class(task);
+        let mut minutes =
             derived.max(track.timed_out_at.map(|minutes| minutes.max(1) * TIME_GROWTH))?;
-        Some(minutes.min(self.workload.class(task).max_minutes.unwrap_or(minutes)))
+        if track.mishaps >= self.retries {
+            // The last try has no less time than plain sbatch would give it.
+            minutes = minutes.max(class.default_minutes?);
+        }
+        Some(minutes.min(class.max_minutes.unwrap_or(minutes)))
     }
 
     fn may_set_limit(&self, task: TaskId, track: &Track) -> bool {
@@ -125,8 +139,14 @@ impl Sizing<'_> {
     /// Whether another job could go better than the one that has just ended so.
     pub fn may_retry(&self, task: TaskId, track: &Track, ending: Ending) -> bool {
         let gets_more = match ending {
-            Ending::OutOfMemory => track.killed_at_mib < Some(self.most_memory(task) >> 20),
-            Ending::TimedOut => self.time_limit(task, track) > track.timed_out_at,
+            Ending::OutOfMemory => {
+                self.sets_memory && track.killed_at_mib < Some(self.most_memory(task) >> 20)
+            }
+            Ending::TimedOut => {
+                let next = self.time_limit(task, track);
+                self.may_set_limit(task, track)
+                    && track.timed_out_at.is_some_and(|had| next.is_none_or(|next| next > had))
+            }
             _ => true,
         };
         gets_more && track.mishaps <= self.retries
@@ -160,7 +180,13 @@ mod tests {
         let dag = workload.input.workflow.dag();
         let track = Tracker::resume(dag, &dag.per_task(0), &[], |_| false).tracks[TASK].clone();
         check(
-            Sizing { workload: &workload, learnt: &learnt, has_time_limit: false, retries: 3 },
+            Sizing {
+                workload: &workload,
+                learnt: &learnt,
+                has_time_limit: false,
+                sets_memory: true,
+                retries: 3,
+            },
             track,
         );
     }
@@ -201,9 +227,45 @@ mod tests {
     }
 
     #[test]
-    fn the_request_of_a_smaller_task_is_no_suggestion() {
-        after_request_of(100, "", |sizing, track| {
+    fn the_peaks_of_smaller_tasks_shrink_nothing() {
+        after_request_of(200, "", |sizing, track| {
             assert_eq!(sizing.memory(TASK, &track, 400 << 20, true), 400 << 20);
+        });
+    }
+
+    #[test]
+    fn a_derived_limit_allows_for_stated_work_and_yields_on_the_last_try() {
+        with_sizing("work: 30m", |sizing, track| {
+            assert_eq!(sizing.time_limit(TASK, &track), Some(120));
+        });
+        for (fields, last) in [("", Some(120)), ("slurm: {partition: large}", None)] {
+            with_sizing(fields, |sizing, track| {
+                let after = |mishaps| Track { mishaps, timed_out_at: Some(20), ..track.clone() };
+                assert_eq!([2, 3].map(|it| sizing.time_limit(TASK, &after(it))), [Some(80), last]);
+                let retries = |mishaps| sizing.may_retry(TASK, &after(mishaps), Ending::TimedOut);
+                assert!(retries(3) && !retries(4));
+            });
+        }
+    }
+
+    #[test]
+    fn memory_grows_no_further_than_the_partition_allows() {
+        for (partition, most) in [("debug", 500), ("lab", 4000)] {
+            with_sizing(&format!("slurm: {{partition: {partition}}}"), |sizing, track| {
+                let after = |mib| Track { killed_at_mib: Some(mib), ..track.clone() };
+                assert_eq!(sizing.memory(TASK, &after(most - 1), 400 << 20, false), most << 20);
+                assert!(!sizing.may_retry(TASK, &after(most), Ending::OutOfMemory));
+            });
+        }
+    }
+
+    #[test]
+    fn a_job_whose_memory_cannot_grow_is_not_tried_again() {
+        with_sizing("", |sizing, track| {
+            let killed = Track { killed_at_mib: Some(400), ..track };
+            assert!(sizing.may_retry(TASK, &killed, Ending::OutOfMemory));
+            let per_gpu = Sizing { sets_memory: false, ..sizing };
+            assert!(!per_gpu.may_retry(TASK, &killed, Ending::OutOfMemory));
         });
     }
 }

@@ -10,6 +10,7 @@ use crate::formats::slurm::inventory::Inventory;
 use crate::formats::slurm::job::Request;
 use crate::formats::slurm::options::{self, Options};
 use crate::formats::slurm::scope::{Scope, Scopes};
+use crate::formats::slurm::site::Partition;
 use crate::formats::slurm::{allocation, labels};
 use crate::formats::{FormatError, Imported};
 use crate::model::{Node, PerTask, Resource, Resources, TaskId, Workflow};
@@ -36,6 +37,10 @@ pub struct Class {
     pub placement: Vec<String>,
     /// The longest time limit that one of the partitions allows.
     pub max_minutes: Option<u64>,
+    /// The longest that one of them gives to a job without a limit.
+    pub default_minutes: Option<u64>,
+    /// The most memory that one of them allows a job.
+    pub max_mib: Option<u64>,
     /// Whether Slurm is sure to accept a pin to a node that suits the task.
     pub may_pin: bool,
 }
@@ -223,12 +228,19 @@ impl Site<'_> {
             scope.constraint(constraint.as_deref()).map(|it| format!("--constraint={it}")),
             (!excluded.is_empty()).then(|| format!("--exclude={}", excluded.join(","))),
         ];
-        let limits = partitions.iter().map(|name| self.inventory.partitions[name].max_minutes);
+        let nodes: Vec<_> = scope.nodes.iter().copied().filter(is_in).collect();
+        let cpus = nodes.iter().map(|&at| self.inventory.hosts[&all[at].name].whole.cpus).max();
+        let widest = |limit: &dyn Fn(&Partition) -> Option<u64>| {
+            let limits = partitions.iter().map(|name| limit(&self.inventory.partitions[name]));
+            limits.reduce(|a, b| Some(a?.max(b?))).flatten()
+        };
         Class {
             partitions: partitions.to_vec(),
-            nodes: scope.nodes.iter().copied().filter(is_in).collect(),
+            nodes,
             placement: placement.into_iter().flatten().collect(),
-            max_minutes: limits.reduce(|a, b| Some(a?.max(b?))).flatten(),
+            max_minutes: widest(&|partition| partition.max_minutes),
+            default_minutes: widest(&|partition| partition.default_minutes),
+            max_mib: widest(&|partition| partition.max_mib(cpus?)),
             may_pin,
         }
     }
@@ -273,8 +285,9 @@ pub mod tests {
     use crate::formats::testing::workflow;
 
     const CLUSTER: &str = "\
-        PartitionName=debug MaxTime=30:00\nPartitionName=main Default=YES MaxTime=2:00:00\n\
-        PartitionName=large\nPartitionName=lab AllowAccounts=lab\nPartitionName=secret Hidden=YES\n\
+        PartitionName=debug MaxTime=30:00 MaxMemPerNode=500\nPartitionName=main Default=YES MaxTime=2:00:00\n\
+        PartitionName=large\nPartitionName=lab AllowAccounts=lab MaxMemPerCPU=2000\n\
+        PartitionName=secret Hidden=YES\n\
         NodeName=fast CPUTot=2 RealMemory=1000 State=IDLE AvailableFeatures=speed4 Partitions=debug,main\n\
         NodeName=slow CPUTot=2 RealMemory=1000 State=IDLE Partitions=main\n\
         NodeName=big CPUTot=2 RealMemory=9000 State=IDLE Partitions=lab,large,secret";

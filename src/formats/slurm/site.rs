@@ -58,6 +58,7 @@ pub struct Config {
     pub max_array_size: usize,
     /// The seconds for which Slurm remembers a job that has ended. Zero means for ever.
     pub min_job_age: u64,
+    pub max_mib_per_node: Option<u64>,
     /// Whether `sacct` works.
     pub has_accounting: bool,
 }
@@ -69,6 +70,7 @@ impl Default for Config {
             selection: Selection::default(),
             max_array_size: 1001,
             min_job_age: 300,
+            max_mib_per_node: None,
             has_accounting: false,
         }
     }
@@ -94,6 +96,7 @@ impl Config {
             selection,
             max_array_size: number("MaxArraySize").map_or(usual.max_array_size, |it| it as usize),
             min_job_age: number("MinJobAge").unwrap_or(usual.min_job_age),
+            max_mib_per_node: number("MaxMemPerNode").filter(|&mib| mib > 0),
             has_accounting: get("AccountingStorageType").ends_with("slurmdbd"),
         }
     }
@@ -109,6 +112,9 @@ pub struct Partition {
     pub selection: Selection,
     /// The longest time limit, if there is one.
     pub max_minutes: Option<u64>,
+    /// That of a job which names none.
+    pub default_minutes: Option<u64>,
+    max_mib_per_node: Option<u64>,
     pub accounts: Access,
     pub qos: Access,
 }
@@ -121,8 +127,9 @@ impl Partition {
         if field("OverSubscribe") == Some("EXCLUSIVE") || config.selection.grain == Grain::Node {
             selection.grain = Grain::Node;
         }
-        let own_limit = field("MaxMemPerCPU").and_then(|mib| mib.parse().ok());
-        selection.max_mib_per_cpu = own_limit.filter(|&mib| mib > 0).or(selection.max_mib_per_cpu);
+        let mib = |key| field(key).and_then(|mib| mib.parse().ok()).filter(|&mib: &u64| mib > 0);
+        let minutes = |key| field(key).and_then(time::seconds).map(|seconds| seconds / 60);
+        selection.max_mib_per_cpu = mib("MaxMemPerCPU").or(selection.max_mib_per_cpu);
         let access = |allow, deny| Access {
             allowed: field(allow)
                 .filter(|names| *names != "ALL")
@@ -136,10 +143,18 @@ impl Partition {
             is_restricted: field("AllowGroups").is_some_and(|groups| groups != "ALL")
                 || ["RootOnly", "ReqResv"].iter().any(|key| field(key) == Some("YES")),
             selection,
-            max_minutes: field("MaxTime").and_then(time::seconds).map(|seconds| seconds / 60),
+            max_minutes: minutes("MaxTime"),
+            default_minutes: minutes("DefaultTime").or(minutes("MaxTime")),
+            max_mib_per_node: mib("MaxMemPerNode").or(config.max_mib_per_node),
             accounts: access("AllowAccounts", "DenyAccounts"),
             qos: access("AllowQos", "DenyQos"),
         }
+    }
+
+    /// The most that one job may ask for on a node with so many CPUs, if there is a limit.
+    pub fn max_mib(&self, cpus: u64) -> Option<u64> {
+        let by_cpus = self.selection.max_mib_per_cpu.map(|mib| mib.saturating_mul(cpus));
+        by_cpus.into_iter().chain(self.max_mib_per_node).min()
     }
 }
 
