@@ -68,6 +68,7 @@ fn an_integer_may_have_an_exponent_and_a_bad_one_is_named() {
 #[test]
 fn a_start_that_depends_on_its_release_must_name_the_node() {
     let server = Server::with_workflow("");
+    server.call("GetPlacement", json!({"name": "w", "task": "root"}));
     let start = |node| {
         let event = json!({"task": "root", "state": "TASK_STATE_RUNNING", "node": node, "onlyIfReleased": true});
         server.post("/v1/ReportTasks", json!({"name": "w", "events": [event]}))
