@@ -97,8 +97,9 @@ impl Batch<'_> {
         let Shape { request, placement, limit_minutes, pin, attempt, base, .. } = &self.shape;
         let ((first, slot), mib, cpus) = (self.tasks[0], request.share.mib, request.share.cpus);
         let spec = workload.input.workflow.task(first);
+        let specs = self.tasks.iter().map(|&(task, _)| workload.input.workflow.task(task));
         let (name, slot) = match self.is_array() {
-            true => (job::array_name(spec), *base),
+            true => (job::array_name(spec, specs), *base),
             false => (job::name(&spec.id), slot),
         };
         let indices = self.tasks.iter().map(|(_, slot)| (slot - base).to_string());

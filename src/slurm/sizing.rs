@@ -100,9 +100,12 @@ impl Sizing<'_> {
 
     /// A task that asks for more than its partitions allow is left to Slurm, which says so.
     fn most_memory(&self, task: TaskId) -> u64 {
-        let largest = self.workload.candidates(task).map(|node| node.memory).max().unwrap_or(0);
-        let allowed = self.workload.class(task).max_mib.map(|mib| mib.saturating_mul(1 << 20));
-        largest.min(allowed.unwrap_or(largest).max(self.workload.input.workflow.need(task)))
+        let workflow = &self.workload.input.workflow;
+        let largest = self.workload.candidates(task).map(|node| node.memory >> 20).max();
+        let mib = largest.unwrap_or(0).min(self.workload.class(task).max_mib);
+        // Memory that is asked for per CPU is rounded up.
+        let cpus = workflow.task(task).cores.get() as u64;
+        ((mib - mib % cpus) << 20).max(workflow.need(task))
     }
 
     /// The minutes for a job whose limit the user has left open, if anything is known.
@@ -238,8 +241,9 @@ mod tests {
         with_sizing("work: 30m", |sizing, track| {
             assert_eq!(sizing.time_limit(TASK, &track), Some(120));
         });
-        for (fields, last) in [("", Some(120)), ("slurm: {partition: large}", None)] {
-            with_sizing(fields, |sizing, track| {
+        for (partition, last) in [("main", Some(120)), ("'debug,large'", Some(80)), ("large", None)]
+        {
+            with_sizing(&format!("slurm: {{partition: {partition}}}"), |sizing, track| {
                 let after = |mishaps| Track { mishaps, timed_out_at: Some(20), ..track.clone() };
                 assert_eq!([2, 3].map(|it| sizing.time_limit(TASK, &after(it))), [Some(80), last]);
                 let retries = |mishaps| sizing.may_retry(TASK, &after(mishaps), Ending::TimedOut);
@@ -250,7 +254,7 @@ mod tests {
 
     #[test]
     fn memory_grows_no_further_than_the_partition_allows() {
-        for (partition, most) in [("debug", 500), ("lab", 4000)] {
+        for (partition, most) in [("debug", 500), ("lab", 4000), ("large", 3000)] {
             with_sizing(&format!("slurm: {{partition: {partition}}}"), |sizing, track| {
                 let after = |mib| Track { killed_at_mib: Some(mib), ..track.clone() };
                 assert_eq!(sizing.memory(TASK, &after(most - 1), 400 << 20, false), most << 20);

@@ -10,7 +10,6 @@ use crate::formats::slurm::inventory::Inventory;
 use crate::formats::slurm::job::Request;
 use crate::formats::slurm::options::{self, Options};
 use crate::formats::slurm::scope::{Scope, Scopes};
-use crate::formats::slurm::site::Partition;
 use crate::formats::slurm::{allocation, labels};
 use crate::formats::{FormatError, Imported};
 use crate::model::{Node, PerTask, Resource, Resources, TaskId, Workflow};
@@ -37,10 +36,10 @@ pub struct Class {
     pub placement: Vec<String>,
     /// The longest time limit that one of the partitions allows.
     pub max_minutes: Option<u64>,
-    /// The longest that one of them gives to a job without a limit.
+    /// The longest that one of them sets for a job that names none.
     pub default_minutes: Option<u64>,
     /// The most memory that one of them allows a job.
-    pub max_mib: Option<u64>,
+    pub max_mib: u64,
     /// Whether Slurm is sure to accept a pin to a node that suits the task.
     pub may_pin: bool,
 }
@@ -229,18 +228,22 @@ impl Site<'_> {
             (!excluded.is_empty()).then(|| format!("--exclude={}", excluded.join(","))),
         ];
         let nodes: Vec<_> = scope.nodes.iter().copied().filter(is_in).collect();
-        let cpus = nodes.iter().map(|&at| self.inventory.hosts[&all[at].name].whole.cpus).max();
-        let widest = |limit: &dyn Fn(&Partition) -> Option<u64>| {
-            let limits = partitions.iter().map(|name| limit(&self.inventory.partitions[name]));
-            limits.reduce(|a, b| Some(a?.max(b?))).flatten()
+        let settings = || partitions.iter().map(|name| &self.inventory.partitions[name]);
+        let max_mib = |&at: &usize| {
+            let host = &self.inventory.hosts[&all[at].name];
+            let own = partitions.iter().filter(|&name| host.partitions.contains(name));
+            own.map(|name| self.inventory.partitions[name].max_mib(host.whole.mib, host.whole.cpus))
         };
         Class {
             partitions: partitions.to_vec(),
+            max_mib: nodes.iter().flat_map(max_mib).max().unwrap_or(0),
             nodes,
             placement: placement.into_iter().flatten().collect(),
-            max_minutes: widest(&|partition| partition.max_minutes),
-            default_minutes: widest(&|partition| partition.default_minutes),
-            max_mib: widest(&|partition| partition.max_mib(cpus?)),
+            max_minutes: settings()
+                .map(|it| it.max_minutes)
+                .reduce(|a, b| Some(a?.max(b?)))
+                .flatten(),
+            default_minutes: settings().filter_map(|it| it.default_minutes).max(),
             may_pin,
         }
     }
@@ -285,6 +288,7 @@ pub mod tests {
     use crate::formats::testing::workflow;
 
     const CLUSTER: &str = "\
+        MaxMemPerNode = 3000\n\
         PartitionName=debug MaxTime=30:00 MaxMemPerNode=500\nPartitionName=main Default=YES MaxTime=2:00:00\n\
         PartitionName=large\nPartitionName=lab AllowAccounts=lab MaxMemPerCPU=2000\n\
         PartitionName=secret Hidden=YES\n\

@@ -145,9 +145,15 @@ pub fn name(text: &str) -> String {
     text.chars().take(NAME_LETTERS).map(|c| if is_plain(c) { c } else { '_' }).collect()
 }
 
-/// The name of an array that starts with `task`: its kind, or else its id without a number.
-pub fn array_name(task: &Task) -> String {
-    name(task.kind.as_deref().unwrap_or(stem(&task.id)))
+/// The name of an array, whose `tasks` are of one kind: that, or else the stem of their ids.
+///
+/// A history takes the name's figures for those of the stem, so a mixed array gets another.
+pub fn array_name<'t>(first: &Task, mut tasks: impl Iterator<Item = &'t Task>) -> String {
+    match &first.kind {
+        Some(kind) => name(kind),
+        None if tasks.all(|task| stem(&task.id) == stem(&first.id)) => name(stem(&first.id)),
+        None => name(stem(&first.id)) + "_etc",
+    }
 }
 
 /// A task's id without the number at its end.
@@ -211,4 +217,19 @@ pub fn quote(text: &str) -> Cow<'_, str> {
     }
     // Bash would end the word at a NUL.
     format!("$'{}'", text.replace('\0', "\u{FFFD}").as_bytes().escape_ascii()).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_array_is_named_after_a_stem_only_if_all_its_tasks_have_it() {
+        let named = |ids: [&str; 2]| {
+            let tasks = ids.map(|id| Task::new(id, 1.0, 0));
+            array_name(&tasks[0], tasks.iter())
+        };
+        assert_eq!(named(["align-1", "align-2"]), "align");
+        assert_eq!(named(["align-1", "sort-1"]), "align_etc");
+    }
 }

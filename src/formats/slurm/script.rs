@@ -64,10 +64,11 @@ pub fn write(planned: &Planned, out: &mut impl Write) -> Result<Vec<String>, Wri
     }
     writeln!(out, "else")?;
     for members in arrays(planned, &jobs) {
-        let Job { name, request, parents, tasks, .. } = &jobs[members[0]];
+        let Job { name, request, parents, .. } = &jobs[members[0]];
+        let task = |&member: &usize| planned.input.workflow.task(jobs[member].tasks[0]);
         let name = match members.len() {
             1 => name.clone(),
-            _ => job::array_name(planned.input.workflow.task(tasks[0])),
+            _ => job::array_name(task(&members[0]), members.iter().map(task)),
         };
         writeln!(out, "  queued {name} {request} '{}' {}", numbers(parents), numbers(&members))?;
     }

@@ -129,7 +129,13 @@ impl Partition {
         }
         let mib = |key| field(key).and_then(|mib| mib.parse().ok()).filter(|&mib: &u64| mib > 0);
         let minutes = |key| field(key).and_then(time::seconds).map(|seconds| seconds / 60);
-        selection.max_mib_per_cpu = mib("MaxMemPerCPU").or(selection.max_mib_per_cpu);
+        // These are two forms of one setting, so a partition's replaces the cluster's in either.
+        let max_mib_per_node;
+        (selection.max_mib_per_cpu, max_mib_per_node) =
+            match (mib("MaxMemPerCPU"), mib("MaxMemPerNode")) {
+                (None, None) => (selection.max_mib_per_cpu, config.max_mib_per_node),
+                own => own,
+            };
         let access = |allow, deny| Access {
             allowed: field(allow)
                 .filter(|names| *names != "ALL")
@@ -145,16 +151,16 @@ impl Partition {
             selection,
             max_minutes: minutes("MaxTime"),
             default_minutes: minutes("DefaultTime").or(minutes("MaxTime")),
-            max_mib_per_node: mib("MaxMemPerNode").or(config.max_mib_per_node),
+            max_mib_per_node,
             accounts: access("AllowAccounts", "DenyAccounts"),
             qos: access("AllowQos", "DenyQos"),
         }
     }
 
-    /// The most that one job may ask for on a node with so many CPUs, if there is a limit.
-    pub fn max_mib(&self, cpus: u64) -> Option<u64> {
-        let by_cpus = self.selection.max_mib_per_cpu.map(|mib| mib.saturating_mul(cpus));
-        by_cpus.into_iter().chain(self.max_mib_per_node).min()
+    /// The most that one job can have of a node.
+    pub fn max_mib(&self, node_mib: u64, node_cpus: u64) -> u64 {
+        let by_cpus = self.selection.max_mib_per_cpu.map(|mib| mib.saturating_mul(node_cpus));
+        by_cpus.or(self.max_mib_per_node).map_or(node_mib, |mib| mib.min(node_mib))
     }
 }
 
