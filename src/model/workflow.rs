@@ -188,8 +188,13 @@ impl Workflow {
 
     /// The memory that `task` takes up while it runs: the paper's task requirement.
     pub fn need(&self, task: TaskId) -> u64 {
+        self.tasks[task].memory + self.edge_memory(task)
+    }
+
+    /// What the edges of `task` add to its memory.
+    pub fn edge_memory(&self, task: TaskId) -> u64 {
         let links = self.dag.parents(task).iter().chain(self.dag.children(task));
-        self.tasks[task].memory + self.footprint(links.map(|link| link.bytes).sum())
+        self.footprint(links.map(|link| link.bytes).sum())
     }
 
     /// All that `task` takes up while it runs: its request, with its [need](Self::need) of memory.

@@ -134,9 +134,10 @@ impl Cluster {
     }
 
     /// What the accounts have of jobs that have ended. A site may keep none, or hide them.
-    pub(super) async fn accounts(&mut self, jobs: &[JobId]) -> HashMap<JobId, Account> {
+    pub(super) async fn accounts(&mut self, jobs: &[&Job]) -> HashMap<JobId, Account> {
         let (mut found, mut lags) = (HashMap::new(), ACCOUNTING_LAGS.into_iter());
-        let mut missing = if self.config().has_accounting { jobs.to_vec() } else { Vec::new() };
+        let asked = jobs.iter().filter(|_| self.config().has_accounting);
+        let mut missing = Vec::from_iter(asked.map(|job| job.account_id));
         while !missing.is_empty() {
             match self.slurm.accounts(&missing).await {
                 Ok(accounts) => found.extend(accounts),
@@ -151,6 +152,6 @@ impl Cluster {
             let Some(lag) = lags.next().filter(|_| !missing.is_empty()) else { break };
             tokio::time::sleep(lag).await;
         }
-        found
+        jobs.iter().filter_map(|job| Some((job.id, found.remove(&job.account_id)?))).collect()
     }
 }

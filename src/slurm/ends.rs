@@ -30,11 +30,11 @@ pub async fn collect(
     jobs.extend(recall(forgotten.cloned().collect(), cluster, &run.folder).await);
     let may_retry = |task, track: &_, ending| sizing.may_retry(task, track, ending);
     let ends = run.tracker.update(&Vec::from_iter(&jobs), may_retry);
-    let accounts =
-        cluster.accounts(&Vec::from_iter(ends.iter().map(|end| end.job.account_id))).await;
+    let accounts = cluster.accounts(&Vec::from_iter(ends.iter().map(|end| &end.job))).await;
     for end in &ends {
         announce(end, sizing.workload.id(end.task));
-        outbox.add(end, accounts.get(&end.job.account_id), sizing.workload.edge_memory(end.task));
+        let edge_memory = sizing.workload.input.workflow.edge_memory(end.task);
+        outbox.add(end, accounts.get(&end.job.id), edge_memory);
         run.folder.correct(end.job.tag.slot, end.ending == Ending::Succeeded)?;
     }
     Ok(())
@@ -42,12 +42,11 @@ pub async fn collect(
 
 /// How jobs ended that Slurm has forgotten: by the accounts, or else by the status that they left.
 async fn recall(mut jobs: Vec<Job>, cluster: &mut Cluster, folder: &Folder) -> Vec<Job> {
-    let mut accounts =
-        cluster.accounts(&Vec::from_iter(jobs.iter().map(|job| job.account_id))).await;
+    let mut accounts = cluster.accounts(&Vec::from_iter(&jobs)).await;
     for job in &mut jobs {
         let ending;
         (ending, job.node, job.seconds) =
-            match (accounts.remove(&job.account_id), folder.status(job.tag.slot)) {
+            match (accounts.remove(&job.id), folder.status(job.tag.slot)) {
                 (Some(account), _) => (account.ending, account.node, account.seconds),
                 (None, Some(it)) if it.has_succeeded => (Ending::Succeeded, it.node, it.seconds),
                 (None, Some(it)) => (Ending::Failed, it.node, it.seconds),
@@ -81,9 +80,8 @@ pub async fn collect_missed(
             ends.push(End { task, job, ending: Ending::Succeeded, runs_again: false });
         }
     }
-    let accounts =
-        cluster.accounts(&Vec::from_iter(ends.iter().map(|end| end.job.account_id))).await;
-    ends.iter().for_each(|end| outbox.add(end, accounts.get(&end.job.account_id), 0));
+    let accounts = cluster.accounts(&Vec::from_iter(ends.iter().map(|end| &end.job))).await;
+    ends.iter().for_each(|end| outbox.add(end, accounts.get(&end.job.id), 0));
 }
 
 /// Ends the tasks that someone has ended in the service, and gives up their jobs.

@@ -190,10 +190,10 @@ mod tests {
     fn a_tag_survives_the_queue_and_an_element_adds_its_index() {
         let tag = Tag { run: "17-2".into(), slot: 1001, attempt: 4 };
         let line =
-            format!("9_3|9|PENDING||n1|cpu=2,mem=1.50G|gres:gpu:1|1-00:00:00|0:00|{tag}|a, b|c");
+            format!("9_3|9|PENDING||n1|cpu=2,mem=3G|gres:gpu:1|1-00:00:00|0:00|{tag}|a, b|c");
         let expected = Job {
             pin: Some("n1".into()),
-            share: Share { mib: 1536, cpus: 2, gres: Gres::parse("gpu").unwrap() },
+            share: Share { mib: 3072, cpus: 2, gres: Gres::parse("gpu").unwrap() },
             limit_minutes: Some(1440),
             reason: "a, b|c".into(),
             ..Job::submitted(JobId { number: 9, index: Some(3) }, Tag { slot: 1004, ..tag })
@@ -205,6 +205,12 @@ mod tests {
     fn an_element_that_has_started_is_looked_up_by_its_own_number() {
         let job = Job::parse("9_3|12|COMPLETED|n1|||N/A|5:00|0:01|dagstow:r:0:1|None").unwrap();
         assert_eq!([job.id, job.account_id].map(|id| id.to_string()), ["9_3", "12"]);
+    }
+
+    #[test]
+    fn memory_may_end_in_a_half() {
+        let job = Job::parse("9|9|RUNNING|n1||mem=1.50G|N/A|5:00|0:01|dagstow:r:0:1|None").unwrap();
+        assert_eq!(job.share.mib, 1536);
     }
 
     #[test]

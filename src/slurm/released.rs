@@ -53,7 +53,7 @@ pub fn select(
 
 /// The task's memory as the service has granted it, with its edges.
 fn need(workload: &Workload, task: TaskId, placement: &Placement) -> u64 {
-    workload.edge_memory(task) + placement.memory_bytes().unsigned_abs()
+    workload.input.workflow.edge_memory(task) + placement.memory_bytes().unsigned_abs()
 }
 
 /// Whether others leave a ready task no room. It must then join the queue behind them, since on a

@@ -80,7 +80,7 @@ impl Sizing<'_> {
     /// the kind's peaks may lower that, where the service has not done so with more care.
     pub fn memory(&self, task: TaskId, track: &Track, granted: u64, may_shrink: bool) -> u64 {
         let workflow = &self.workload.input.workflow;
-        let (need, edges) = (workflow.need(task), self.workload.edge_memory(task));
+        let (need, edges) = (workflow.need(task), workflow.edge_memory(task));
         let asked = workflow.task(task).memory;
         // The peaks of smaller tasks say little of this one.
         let is_typical = |kind: &&Kind| {

@@ -82,11 +82,6 @@ impl Workload {
         Ok(Self { input, stated, name: name.to_owned(), ids, nodes, classes, class })
     }
 
-    /// What the task's edges add to the memory of its job.
-    pub fn edge_memory(&self, task: TaskId) -> u64 {
-        self.input.workflow.need(task) - self.input.workflow.task(task).memory
-    }
-
     pub fn id(&self, task: TaskId) -> &str {
         &self.input.workflow.task(task).id
     }

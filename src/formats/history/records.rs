@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::benchmark::Benchmark;
 use super::kinds::Learnt;
 use super::tally::Tally;
+use crate::formats::slurm::job;
 
 #[derive(Debug, Default)]
 pub struct Records {
@@ -48,5 +49,5 @@ impl Records {
 }
 
 fn plain(name: &str) -> String {
-    name.replace(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c), "_")
+    name.replace(|c| !job::is_plain(c), "_")
 }

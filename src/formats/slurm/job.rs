@@ -100,7 +100,7 @@ fn further_resources<'t>(
     Ok((most, scratch_mib))
 }
 
-fn is_plain(c: char) -> bool {
+pub fn is_plain(c: char) -> bool {
     c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-')
 }
 

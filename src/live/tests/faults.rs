@@ -236,5 +236,6 @@ fn a_task_that_lacks_something_else_on_each_node_is_told_both() {
     let mut rig = Rig::new([with_cores(4.0, node("fast", 80)), node("roomy", 900)]);
     rig.submit(pipeline("w", [Task { cores: cores(4.0), ..Task::new("t", 1.0, 100) }], &[]));
     let reason = rig.engine.state().run("w").unwrap().head.misfit.clone().unwrap();
-    assert!(reason.contains(r#"the largest node with 4 cores, "fast", has 80 B"#), "{reason}");
+    let both = r#"the largest node with 4 cores, "fast", has 80 B (80 bytes): 20 B short"#;
+    assert!(reason.ends_with(both), "{reason}");
 }

@@ -130,9 +130,10 @@ fn apply(
             let had = report.given_bytes.map_or(granted, |given| given.min(granted));
             // Only once, or a front end that always gives a little less would never get more.
             let was_shrunk = had < granted && row.retries == 0;
-            let was_sized = was_shrunk || row.sized_memory.is_some();
+            let was_sized = row.sized_memory.is_some();
+            cache.counters.sized_kills += u64::from(was_sized);
             learn(cache, serial, task, (None, report.peak_bytes, Some(had)), now);
-            retry(cache, serial, task, Cause::OutOfMemory, was_sized, now);
+            retry(cache, serial, task, Cause::OutOfMemory, was_sized || was_shrunk, now);
         }
         Outcome::Skipped => tasks::end(cache, serial, task, TaskState::Skipped, now),
         Outcome::Abandoned => {
@@ -261,8 +262,6 @@ fn retry(cache: &mut Cache, serial: Serial, task: TaskId, cause: Cause, was_size
         }
         _ => format!("task {id:?} failed"),
     };
-    let is_own_fault = cause == Cause::OutOfMemory && run.rows[task].sized_memory.is_some();
-    cache.counters.sized_kills += u64::from(is_own_fault);
     tasks::displace(cache, serial, task, cause);
     cache.change(serial, task, |row| {
         (row.retries, row.extra_memory) = (row.retries + 1, extra_memory)
